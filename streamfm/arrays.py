@@ -1,0 +1,84 @@
+"""The array types that every layer shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bytes = NDArray[np.uint8]
+Ints = NDArray[np.int64]
+Words = NDArray[np.uint64]
+Flags = NDArray[np.bool_]
+
+
+def offsets_of(lengths: Ints) -> Ints:
+    """Where items of these lengths start when laid end to end, and where the last one ends."""
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `arange(start, start + length)` for each pair."""
+    offsets = offsets_of(lengths)
+    values = np.repeat(starts - offsets[:-1], lengths)
+    values += np.arange(offsets[-1])
+    return values
+
+
+@dataclass(frozen=True, slots=True)
+class Strings:
+    """Byte strings laid end to end: string `i` is `data[offsets[i]:offsets[i + 1]]`.
+
+    `offsets` runs from 0 to `len(data)`. Both arrays are contiguous and writable, so that each
+    kernel is compiled for one signature.
+    """
+
+    data: Bytes
+    offsets: Ints
+
+    @classmethod
+    def of(cls, items: Iterable[bytes]) -> Strings:
+        """Packs Python byte strings."""
+        listed = list(items)
+        lengths = np.fromiter(map(len, listed), np.int64, len(listed))
+        return cls(np.frombuffer(bytearray().join(listed), np.uint8), offsets_of(lengths))
+
+    @classmethod
+    def join(cls, parts: Sequence[Strings]) -> Strings:
+        """The strings of all the parts, in order."""
+        if len(parts) <= 1:
+            return parts[0] if parts else cls.of([])
+        lengths = np.concatenate([part.lengths for part in parts])
+        return cls(np.concatenate([part.data for part in parts]), offsets_of(lengths))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, number: int) -> bytes:
+        number = range(len(self))[number]
+        return self.data[self.offsets[number] : self.offsets[number + 1]].tobytes()
+
+    @property
+    def lengths(self) -> Ints:
+        """The length of each string."""
+        return np.diff(self.offsets)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the two arrays take."""
+        return self.data.nbytes + self.offsets.nbytes
+
+    def slice(self, start: int, stop: int) -> Strings:
+        """Strings `start` to `stop`, sharing their bytes with these."""
+        offsets = self.offsets[start : stop + 1]
+        return Strings(self.data[offsets[0] : offsets[-1]], offsets - offsets[0])
+
+    def tolist(self) -> list[bytes]:
+        """Unpacks to Python byte strings."""
+        data = self.data.tobytes()
+        return [data[start:end] for start, end in pairwise(self.offsets.tolist())]
