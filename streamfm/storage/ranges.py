@@ -1,0 +1,74 @@
+"""Sets of byte ranges, and picking their bytes out of a block. Ranges ascend and are disjoint."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamfm.arrays import Bytes, Ints
+
+#: Bytes of block per range above which copying slices is quicker than building a mask.
+SLICING_STRIDE = 2048
+
+
+@dataclass(frozen=True, slots=True)
+class Ranges:
+    """The half-open ranges `[starts[i], ends[i])`."""
+
+    starts: Ints
+    ends: Ints
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def lengths(self) -> Ints:
+        """The length of each range."""
+        return self.ends - self.starts
+
+    @property
+    def gaps(self) -> Ints:
+        """The distance from each range to the next."""
+        return self.starts[1:] - self.ends[:-1]
+
+    @property
+    def total(self) -> int:
+        """The number of bytes in all the ranges."""
+        return int(self.lengths.sum())
+
+    def merged(self, gap: int = 0) -> Ranges:
+        """Joins the neighbours that are at most `gap` bytes apart."""
+        return self.parted_after(np.flatnonzero(self.gaps > gap))
+
+    def parted_after(self, numbers: Ints) -> Ranges:
+        """Joins all neighbours, except after the ranges with these ascending numbers."""
+        return Ranges(
+            np.concatenate([self.starts[:1], self.starts[numbers + 1]]),
+            np.concatenate([self.ends[numbers], self.ends[-1:]]),
+        )
+
+    def within(self, start: int, end: int) -> Ranges:
+        """The parts that lie in `[start, end)`."""
+        first = self.ends.searchsorted(start, "right")
+        stop = self.starts.searchsorted(end, "left") if start < end else first
+        return Ranges(
+            np.maximum(self.starts[first:stop], start), np.minimum(self.ends[first:stop], end)
+        )
+
+    def pick(self, block: Bytes, offset: int) -> Bytes:
+        """The bytes of these ranges in a block that starts at `offset`.
+
+        The result is the block itself or a copy, so it never keeps unwanted bytes in memory.
+        """
+        inside = self.within(offset, offset + len(block))
+        if not inside:
+            return np.empty(0, np.uint8)
+        starts, ends = inside.starts - offset, inside.ends - offset
+        if ends[0] - starts[0] == len(block):
+            return block
+        if len(inside) * SLICING_STRIDE <= len(block):
+            slices = map(slice, starts.tolist(), ends.tolist())
+            return np.concatenate(list(map(block.__getitem__, slices)))
+        runs = np.diff(np.column_stack([starts, ends]).ravel(), prepend=0)
+        return block[: ends[-1]][np.repeat(np.tile([False, True], len(inside)), runs)]
