@@ -56,26 +56,33 @@ class FileSource(Source):
 
     async def read(self, starts: Ints, ends: Ints, *, buffer: int) -> AsyncGenerator[Bytes]:
         """See `Source.read`. Cancelling drops the blocks that were read ahead."""
-        if self._closed:
-            raise StorageError(f"{self.name}: is closed")
+        self._check_open()
         wanted = Ranges(starts, ends).within(0, self.size).merged()
         if not wanted:
             return
         fetches = plan_fetches(wanted, DISK, buffer)
         size = min(max(buffer // 4, SMALLEST_BLOCK), LARGEST_BLOCK)
         edges = deque(_block_edges(fetches, size).tolist())
-        ahead: deque[asyncio.Future[Bytes]] = deque()
+        ahead: deque[asyncio.Task[Bytes]] = deque()
         try:
             while ahead or len(edges) > 1:
                 while len(edges) > 1 and len(ahead) < max(2, buffer // size - 1):
                     span = edges.popleft(), edges[0]
-                    job = wrap(self._read_block)(fetches, wanted, span, executor=self._thread)
-                    ahead.append(asyncio.ensure_future(job))
+                    ahead.append(asyncio.create_task(self._block(fetches, wanted, span)))
                 block = await ahead.popleft()
                 if len(block):
                     yield block
         finally:
             await stop(ahead)
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise StorageError(f"{self.name}: is closed")
+
+    async def _block(self, fetches: Ranges, wanted: Ranges, span: tuple[int, int]) -> Bytes:
+        self._check_open()
+        block: Bytes = await wrap(self._read_block)(fetches, wanted, span, executor=self._thread)
+        return block
 
     def _read_block(self, fetches: Ranges, wanted: Ranges, span: tuple[int, int]) -> Bytes:
         """Reads the fetches in `span` end to end into one array, and picks the wanted bytes."""
@@ -106,6 +113,7 @@ class FileSource(Source):
 
     async def replaced(self) -> bool:
         """See `Source.replaced`. A file that is gone was not replaced. Safe to cancel."""
+        self._check_open()
         try:
             status = await aiofiles.os.stat(
                 self._path or self._file.fileno(), executor=self._thread

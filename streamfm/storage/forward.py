@@ -47,7 +47,7 @@ class ForwardSource(Source):
         self._start()
 
     def _start(self) -> None:
-        self._backlog = Backlog()
+        self._backlog = Backlog(self.name)
         self._position = 0  # of the backlog's first byte
         self._received = 0  # of the stream's next byte
         self._ended = False
@@ -61,8 +61,7 @@ class ForwardSource(Source):
 
     async def read(self, starts: Ints, ends: Ints, *, buffer: int) -> AsyncGenerator[Bytes]:
         """See `Source.read`. After cancelling, the bytes not yet yielded can still be read."""
-        if self._closed:
-            raise StorageError(f"{self.name}: is closed")
+        self._check_open()
         wanted = Ranges(starts, ends).merged()
         if not wanted:
             return
@@ -78,8 +77,13 @@ class ForwardSource(Source):
                 self._position += len(block)
                 if len(picked := wanted.pick(block, offset)):
                     yield picked
+                self._check_open()
         finally:
             await stop([filler])
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise StorageError(f"{self.name}: is closed")
 
     async def _fill(self, end: int, buffer: int) -> None:
         while self._received < end and not self._ended:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints
+from streamfm.arrays import Bytes, Flags, Ints
 
 #: Bytes of block per range above which copying slices is quicker than building a mask.
 SLICING_STRIDE = 2048
@@ -71,4 +71,5 @@ class Ranges:
             slices = map(slice, starts.tolist(), ends.tolist())
             return np.concatenate(list(map(block.__getitem__, slices)))
         runs = np.diff(np.column_stack([starts, ends]).ravel(), prepend=0)
-        return block[: ends[-1]][np.repeat(np.tile([False, True], len(inside)), runs)]
+        mask: Flags = np.repeat(np.tile([False, True], len(inside)), runs)
+        return block[: len(mask)][mask]

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from streamfm.arrays import Bytes
+from streamfm.errors import StorageError
 
 
 async def stop(tasks: Iterable[asyncio.Future[Any]]) -> None:
@@ -21,7 +22,8 @@ async def stop(tasks: Iterable[asyncio.Future[Any]]) -> None:
 class Backlog:
     """Blocks on their way from one task to one reader. Cancelling a wait loses nothing."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
+        self._name = name
         self.blocks: deque[Bytes] = deque()
         self._held = 0
         self._changed = asyncio.Event()
@@ -59,6 +61,8 @@ class Backlog:
         finally:
             filler.remove_done_callback(self._wake)
         if not self.blocks:
+            if filler.cancelled():
+                raise StorageError(f"{self._name}: is closed")
             filler.result()
         return bool(self.blocks)
 
