@@ -1,5 +1,21 @@
 """The exceptions. A message names the file, the place, the cause and the way out."""
 
+_ESCAPES = {"\t": "\\t", "\n": "\\n", "\r": "\\r", "\\": "\\\\"}
+
+
+def printable(value: bytes | str) -> str:
+    """A user's name or value, escaped so that it stays on one line and cannot steer a terminal."""
+    text = value.decode("utf-8", "surrogateescape") if isinstance(value, bytes) else value
+    return "".join(map(_escape, text))
+
+
+def _escape(character: str) -> str:
+    if character.isprintable() or character in _ESCAPES:
+        return _ESCAPES.get(character, character)
+    was_byte = "\udc80" <= character <= "\udcff"
+    encoded = character.encode("utf-8", "surrogateescape" if was_byte else "surrogatepass")
+    return "".join(f"\\x{byte:02x}" for byte in encoded)
+
 
 class StreamFMError(Exception):
     """The root of every error that streamfm raises on purpose."""

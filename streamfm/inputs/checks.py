@@ -1,0 +1,81 @@
+"""Watches the records of a build for repeated names, and for DNA mixed with protein."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamfm.arrays import Bytes, Ints, Strings
+from streamfm.inputs.parse import Piece
+from streamfm.inputs.sniff import AMINO_ACIDS_ONLY, NUCLEOTIDES
+from streamfm.jit import kernel, multiply_high, unsigned
+
+#: Every name is compared with this many of the first, in a table of 16 MiB.
+NAMES_REMEMBERED = 1 << 20
+_MULTIPLIER = 0x2545F4914F6CDD1D
+#: A record shorter than this could be either DNA or protein by chance.
+_SHORTEST = {"dna": 20, "protein": 100}
+
+
+class SeenNames:
+    """The hashes of names. Two different names are taken for the same with odds of 1 in 2^63."""
+
+    def __init__(self) -> None:
+        self._table = np.zeros(2 * NAMES_REMEMBERED, np.int64)
+        self._room = NAMES_REMEMBERED
+
+    def first_repeat(self, names: Strings) -> int | None:
+        """The number of the first of these names that was seen before."""
+        found = _first_repeat(names.data, names.offsets, self._table, self._room)
+        self._room -= len(names)
+        return found if found >= 0 else None
+
+
+@kernel
+def _first_repeat(data: Bytes, offsets: Ints, table: Ints, room: int) -> int:
+    mask = len(table) - 1
+    for number in range(len(offsets) - 1):
+        digest = _MULTIPLIER
+        for at in range(offsets[number], offsets[number + 1]):
+            digest ^= data[unsigned(at)]
+            digest = multiply_high(digest, _MULTIPLIER) ^ digest * _MULTIPLIER
+        slot = digest >> 1 & mask
+        digest |= 1  # zero marks a free slot
+        while table[slot] and table[slot] != digest:
+            slot = (slot + 1) & mask
+        if table[slot]:
+            return number
+        if number < room:
+            table[slot] = digest
+    return -1
+
+
+def among(text: Bytes, letters: bytes) -> np.typing.NDArray[np.bool_]:
+    """Which bytes are one of these letters, in either case. Quicker than a table lookup."""
+    folded = text | 0x20
+    found = np.zeros(len(text), np.bool_)
+    for letter in set(letters.lower()):
+        found |= folded == letter
+    return found
+
+
+class Strangers:
+    """Finds a record of protein in a file of DNA, or the other way round."""
+
+    def __init__(self, alphabet: str) -> None:
+        self._alphabet = alphabet
+        self._length = self._marked = self._line = 0  # of the record that is still open
+
+    def first_line(self, piece: Piece) -> int | None:
+        """The line of the first such record that ends in this piece."""
+        is_dna = self._alphabet == "dna"
+        marks = among(piece.text, AMINO_ACIDS_ONLY if is_dna else NUCLEOTIDES)
+        bounds = np.concatenate([[0], piece.starts, [len(piece.text)]])
+        lengths, marked = np.diff(bounds), np.diff(np.searchsorted(np.flatnonzero(marks), bounds))
+        lines = np.append(self._line, piece.lines)
+        lengths[0] += self._length
+        marked[0] += self._marked
+        self._length, self._marked, self._line = lengths[-1], marked[-1], lines[-1]
+        strange = 10 * marked > lengths if is_dna else marked == lengths
+        strange &= lengths >= _SHORTEST[self._alphabet]
+        strange[-1] &= not piece.unfinished
+        return int(lines[strange.argmax()]) if strange.any() else None

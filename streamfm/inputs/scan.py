@@ -1,0 +1,266 @@
+"""The kernel that parses FASTA, FASTQ and plain lines, for records and patterns alike.
+
+It can stop and resume anywhere in a line, so a chromosome on one line takes no memory. What it
+cannot judge yet (an unfinished header, blanks that may end a line) it leaves for the next call.
+LF, CRLF and CR all end a line. The caller never cuts a CRLF in two, puts a LF at `data[end]`, and
+leaves `PADDING` spare bytes in every byte array, because bytes are moved a word at a time.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from streamfm.arrays import Bytes, Ints
+from streamfm.jit import equal_mask, inline, kernel, load_word, store_word, trailing_zeros, unsigned
+
+LONGEST_HEADER = 1 << 20
+PADDING = 96
+
+# Layouts. Pattern lines differ from record lines in having no names, and no empty entries.
+FASTA, FASTQ, RECORD_LINES, PATTERN_LINES = range(4)
+
+# What a line is. The part of an entry that is due next is one of NOTHING, SEQUENCE and QUALITY.
+NOTHING, SEQUENCE, QUALITY, HEADER, PLAIN, SKIPPED = range(6)
+
+# Faults.
+NO_HEADER, LONG_HEADER, STRAY_HEADER, BINARY, NO_PLUS, FEW_QUALITIES, MANY_QUALITIES = range(1, 8)
+
+# The slots of the state.
+COUNT, TEXT_SIZE, NAMES_SIZE, ENTRIES_SIZE = range(4)  # what the output holds
+LINE, KIND = range(4, 6)  # the current line's number, and what it is if it has been begun
+DUE, ENTRY_LINE = range(6, 8)  # the current entry's next part, and its first line
+OWED, OWED_LINES = range(8, 10)  # how far the qualities are behind the sequence
+FAULT, GAP_LINE, ODD_LINE = range(10, 13)  # the last two: the first lines with such symbols
+SLOTS = 13
+
+_LF, _CR, _TAB, _SPACE, _GREATER, _AT, _PLUS, _SEMICOLON, _HASH = b"\n\r\t >@+;#"
+_ZERO, _NINE, _DASH, _DOT, _TILDE = b"09-.~"
+_UTF8_MARK, _MARK_MASK, _MARK_SIZE = 0xBFBBEF, 0xFFFFFF, 3
+_NO_BREAK_LEAD, _NO_BREAK_TAIL = "\N{NO-BREAK SPACE}".encode()
+#: The bit that letters have, and that digits, blanks and punctuation lack.
+_LETTER_BITS = 0x4040404040404040
+
+
+class Workspace(NamedTuple):
+    """The kernel's input, output and state."""
+
+    data: Bytes
+    prefix: Bytes  # of the names of record lines
+    text: Bytes
+    names: Bytes
+    entries: Bytes
+    starts: Ints  # for each entry begun: where it starts in `text`,
+    name_starts: Ints  # in `names`,
+    entry_starts: Ints  # in `entries`,
+    lines: Ints  # and in the file
+    state: Ints
+
+
+@inline
+def _is_blank(byte: int) -> bool:
+    return byte == _SPACE or _TAB <= byte <= _CR
+
+
+@inline
+def _line_end(data: Bytes, at: int) -> int:
+    while True:
+        ends = equal_mask(data, at, _LF) | equal_mask(data, at, _CR)
+        if ends:
+            return at + trailing_zeros(ends)
+        at += 64
+
+
+@inline
+def _skip_blanks(data: Bytes, first: int, last: int) -> int:
+    while first < last and _is_blank(data[unsigned(first)]):
+        first += 1
+    return first
+
+
+@inline
+def _drop_blanks(data: Bytes, first: int, last: int) -> int:
+    while first < last and _is_blank(data[unsigned(last - 1)]):
+        last -= 1
+    return last
+
+
+@inline
+def _append(data: Bytes, first: int, last: int, out: Bytes, size: int) -> int:
+    done = 0
+    while done < last - first:
+        store_word(out, size + done, load_word(data, first + done))
+        done += 8
+    return size + last - first
+
+
+@inline
+def _append_letters(data: Bytes, first: int, last: int, out: Bytes, size: int) -> bool:
+    """Copies the bytes, and tells whether all lay in 0x40 to 0x7F and so need no closer look."""
+    done, others = 0, 0
+    while done < last - first:
+        word = load_word(data, first + done)
+        store_word(out, size + done, word)
+        unlike = (~word | word >> 1) & _LETTER_BITS
+        left = last - first - done
+        others |= unlike if left >= 8 else unlike & ((1 << 8 * left) - 1)
+        done += 8
+    return others == 0
+
+
+@inline
+def _append_number(number: int, out: Bytes, size: int) -> int:
+    end, rest = size + 1, number // 10
+    while rest:
+        end, rest = end + 1, rest // 10
+    for at in range(end - 1, size - 1, -1):
+        out[unsigned(at)] = _ZERO + number % 10
+        number //= 10
+    return end
+
+
+@inline
+def _sift_sequence(data: Bytes, first: int, last: int, out: Bytes, state: Ints, layout: int) -> int:
+    """Copies a line's symbols without its blanks, numbers and comment. Returns the new size."""
+    size = state[TEXT_SIZE]
+    while first < last:
+        byte = data[unsigned(first)]
+        first += 1
+        if byte == _NO_BREAK_LEAD and data[unsigned(first)] == _NO_BREAK_TAIL:
+            first += 1
+        elif byte == _GREATER or byte == 0:
+            state[FAULT] = STRAY_HEADER if byte else BINARY
+            break
+        elif byte == _SEMICOLON and layout == FASTA:
+            state[KIND] = SKIPPED
+            break
+        elif not (_is_blank(byte) or (_ZERO <= byte <= _NINE and layout == FASTA)):
+            if _DASH <= byte <= _DOT and not state[GAP_LINE]:
+                state[GAP_LINE] = state[LINE]
+            if (byte < _SPACE or byte > _TILDE) and not state[ODD_LINE]:
+                state[ODD_LINE] = state[LINE]
+            out[unsigned(size)] = byte
+            size += 1
+    return int(size)
+
+
+@inline
+def _fasta_line(lead: int, state: Ints) -> int:
+    """What a line of FASTA is, by its first byte that is not blank."""
+    if lead == _GREATER:
+        return HEADER
+    if _is_blank(lead) or lead in (_SEMICOLON, _HASH):
+        return SKIPPED
+    if state[DUE] == NOTHING:
+        state[FAULT] = NO_HEADER
+    return SEQUENCE
+
+
+@inline
+def _fastq_line(lead: int, state: Ints) -> int:
+    """What a line of FASTQ is. Only counting tells qualities from a header."""
+    if state[DUE] == SEQUENCE:
+        if lead == _PLUS:
+            state[DUE] = QUALITY
+            return SKIPPED
+        if lead == _AT:
+            state[FAULT] = NO_PLUS
+        state[OWED_LINES] += not _is_blank(lead)
+        return SEQUENCE
+    if state[DUE] == QUALITY and (state[OWED] or lead != _AT):
+        if lead == _AT and state[OWED_LINES] <= 0:  # or the next entry could pass for qualities
+            state[FAULT] = FEW_QUALITIES
+        state[OWED_LINES] -= not _is_blank(lead)
+        return QUALITY
+    if lead != _AT and not _is_blank(lead):
+        state[FAULT] = NO_HEADER
+    return HEADER if lead == _AT else SKIPPED
+
+
+@inline
+def _begin_entry(work: Workspace, first: int, last: int, layout: int) -> None:
+    """Notes where an entry starts, and names it after its first line or that line's number."""
+    state = work.state
+    number, size = unsigned(state[COUNT]), state[NAMES_SIZE]
+    work.starts[number] = state[TEXT_SIZE]
+    work.name_starts[number] = size
+    work.entry_starts[number] = state[ENTRIES_SIZE]
+    work.lines[number] = state[ENTRY_LINE] = state[LINE]
+    state[COUNT] += 1
+    state[DUE], state[OWED], state[OWED_LINES] = SEQUENCE, 0, 0
+    if layout == RECORD_LINES:
+        size = _append(work.prefix, 0, len(work.prefix) - PADDING, work.names, size)
+        state[NAMES_SIZE] = _append_number(state[LINE], work.names, size)
+    elif layout != PATTERN_LINES:
+        first = end = _skip_blanks(work.data, first + 1, last)
+        while not _is_blank(work.data[unsigned(end)]):
+            end += 1
+        state[NAMES_SIZE] = _append(work.data, first, end, work.names, size)
+
+
+@inline
+def _take(data: Bytes, first: int, last: int, text: Bytes, state: Ints, layout: int) -> None:
+    """Takes in a line, or a part of one."""
+    size = state[TEXT_SIZE]
+    if state[KIND] == PLAIN:
+        state[TEXT_SIZE] = _append(data, first, last, text, size)
+    elif state[KIND] == SEQUENCE:
+        if _append_letters(data, first, last, text, size):
+            state[TEXT_SIZE] += last - first
+        else:
+            state[TEXT_SIZE] = _sift_sequence(data, first, last, text, state, layout)
+        state[OWED] += state[TEXT_SIZE] - size
+    elif state[KIND] == QUALITY:
+        state[OWED] -= last - first
+        if state[OWED] < 0:
+            state[FAULT] = MANY_QUALITIES
+
+
+@kernel
+def scan(work: Workspace, at: int, end: int, layout: int, trim: bool, keep: bool, room: int) -> int:
+    """Parses `data[at:end]` until a fault, or until the entries or `room` bytes of names run out.
+
+    `trim` drops blanks from the ends of lines, and `keep` copies each entry's own bytes.
+    Returns how far it got.
+    """
+    data, state = work.data, work.state
+    while at < end and state[COUNT] < len(work.starts) and state[NAMES_SIZE] < room:
+        stop = _line_end(data, at)
+        whole, fresh = stop < end, state[KIND] == NOTHING
+        start = at
+        if fresh and stop - at >= _MARK_SIZE and load_word(data, at) & _MARK_MASK == _UTF8_MARK:
+            start += _MARK_SIZE  # on any line, because files get concatenated
+        first = _skip_blanks(data, start, stop) if trim and fresh else start
+        last = stop
+        if not whole and last > first and data[unsigned(last - 1)] == _NO_BREAK_LEAD:
+            last -= 1
+        last = _drop_blanks(data, first, last) if trim else last
+        if not whole and (last == first or (fresh and stop - at < _MARK_SIZE)):
+            break
+        if fresh:
+            if layout == FASTA:
+                kind = _fasta_line(data[unsigned(first)], state)
+            elif layout == FASTQ:
+                kind = _fastq_line(data[unsigned(first)], state)
+            else:
+                kind = PLAIN if first < last or layout == RECORD_LINES else SKIPPED
+            if kind == HEADER and stop - at > LONGEST_HEADER:
+                state[FAULT] = LONG_HEADER
+            if state[FAULT] or (kind == HEADER and not whole):
+                break
+            if kind in (HEADER, PLAIN):
+                _begin_entry(work, first, last, layout)
+            state[KIND] = kind
+        _take(data, first, last, work.text, state, layout)
+        if state[FAULT]:
+            break
+        at = stop + 1 if whole else last
+        if whole and at < end and data[unsigned(stop)] == _CR and data[unsigned(at)] == _LF:
+            at += 1
+        if keep and state[DUE] != NOTHING:
+            state[ENTRIES_SIZE] = _append(data, start, at, work.entries, state[ENTRIES_SIZE])
+        if whole:
+            if state[KIND] == PLAIN or (state[KIND] == QUALITY and not state[OWED]):
+                state[DUE] = NOTHING
+            state[KIND] = NOTHING
+            state[LINE] += 1
+    return at
