@@ -39,7 +39,7 @@ _NO_KEYS = "no AWS credentials are set (AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_
 
 
 class Client:
-    """The connections to one http, https or s3 URL. They close when it is dropped."""
+    """The connections to one http, https or s3 URL."""
 
     def __init__(self, url: str) -> None:
         self.name = display_name(url)
@@ -57,7 +57,13 @@ class Client:
         unsigned = _is_set("AWS_SKIP_SIGNATURE")
         self._signed = configured and not unsigned
         self._may_use_role = not (configured or unsigned or _is_set("AWS_EC2_METADATA_DISABLED"))
-        self._store = self._connect(_reading(), {"max_retries": 0}, signed=self._signed)
+        # By whether they sign. A store's connections close with its last reference, so none is
+        # kept in a local variable, where a traceback would hold on to it.
+        self._stores: dict[bool, HTTPStore | S3Store] = {}
+        self._prepare(signed=self._signed)
+
+    def _prepare(self, *, signed: bool) -> None:
+        self._stores[signed] = self._connect(_reading(), {"max_retries": 0}, signed=signed)
 
     def _connect(
         self, options: ClientConfig, retries: RetryConfig, *, signed: bool
@@ -84,42 +90,45 @@ class Client:
     async def get(self, span: tuple[int, int] | None) -> GetResult:
         """The response to a GET of a range, or of everything. Cancelling drops the connection."""
         try:
-            return await self._get(self._store, span)
+            return await self._get(span, signed=self._signed)
         except RequestError as error:
             if error.kind is not Kind.DENIED or self._signed or not self.is_s3:
                 raise
         # Only a bucket that is not public is worth the wait for the instance's role.
         if self._may_use_role:
-            store = self._connect(_reading(), {"max_retries": 0}, signed=True)
+            self._prepare(signed=True)
             try:
-                response = await self._get(store, span)
+                response = await self._get(span, signed=True)
             except RequestError as error:
                 if error.kind in (Kind.MISSING, Kind.PAST_END, Kind.BUSY, Kind.DENIED):
                     raise
             else:
-                self._store, self._signed = store, True
+                self._signed = True
                 return response
         raise RequestError(f"{self.name}: access denied (403), and {_NO_KEYS}", Kind.DENIED)
 
-    async def _get(self, store: HTTPStore | S3Store, span: tuple[int, int] | None) -> GetResult:
+    async def _get(self, span: tuple[int, int] | None, *, signed: bool) -> GetResult:
         async def request() -> GetResult:
             options: GetOptions = {"range": span} if span else {}
-            return await obstore.get_async(store, self._key, options=options)
+            return await obstore.get_async(self._stores[signed], self._key, options=options)
 
         return await translated(request(), self.name)
 
     async def put(self, local: Path, size: int) -> None:
         """Uploads a file, retrying each part. Cancelling leaves the old object or the new one."""
-        store = self._connect(
-            {"timeout": "10min"},
-            {"max_retries": RETRIES},
-            signed=self._signed or self._may_use_role,
+        signed = self._signed or self._may_use_role
+        self._stores[signed] = self._connect(
+            {"timeout": "10min"}, {"max_retries": RETRIES}, signed=signed
         )
 
         async def request() -> None:
             part = max(PART_BYTES, -(-size // MOST_PARTS))
             await obstore.put_async(
-                store, self._key, local, chunk_size=part, max_concurrency=PARTS_AT_ONCE
+                self._stores[signed],
+                self._key,
+                local,
+                chunk_size=part,
+                max_concurrency=PARTS_AT_ONCE,
             )
 
         try:
@@ -128,6 +137,10 @@ class Client:
             if self._signed or error.kind in (Kind.MISSING, Kind.BUSY):
                 raise
             raise RequestError(f"{error}; {_NO_KEYS}", error.kind) from None
+
+    def close(self) -> None:
+        """Closes the idle connections, and each of the others as its response is dropped."""
+        self._stores.clear()
 
 
 def _reading() -> ClientConfig:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+from contextlib import closing
 from pathlib import Path
 
 import aiofiles.os
@@ -27,7 +28,8 @@ async def upload(local: Path, url: str) -> None:
     size = await stored_size(local)
     if size is None:
         raise StorageError(f"{local}: cannot upload: no such file")
-    await Client(url).put(Path(local), size)
+    with closing(Client(url)) as client:
+        await client.put(Path(local), size)
 
 
 async def stored_size(location: str | os.PathLike[str]) -> int | None:

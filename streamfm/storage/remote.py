@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, offsets_of
-from streamfm.errors import IndexChangedError, StorageError
+from streamfm.errors import IndexChangedError
 from streamfm.storage.client import RETRIES, Client
 from streamfm.storage.faults import Kind, RequestError, translated
 from streamfm.storage.forward import ForwardSource
@@ -42,7 +42,7 @@ class RemoteSource(ForwardSource):
         client = Client(url)
         super().__init__(client.name)
         self.access = Access.RANDOM
-        self._client: Client | None = client
+        self._client = client
         self._medium = S3 if client.is_s3 else WEB
         self._version: tuple[object, ...] | None = None
         self._stream: AsyncGenerator[Bytes] | None = None  # if the server ignores Range
@@ -162,8 +162,7 @@ class RemoteSource(ForwardSource):
 
     async def _request(self, start: int, end: int | None) -> GetResult | None:
         """A response of the right version, or None if the file ends before `start`."""
-        if self._client is None:
-            raise StorageError(f"{self.name}: is closed")
+        self._check_open()
         self.reads += 1
         try:
             response = await self._client.get(None if end is None else (start, end))
@@ -214,10 +213,12 @@ class RemoteSource(ForwardSource):
 
     async def close(self) -> None:
         """See `Source.close`. Cancelling only cuts short the wait for its tasks to end."""
-        self._client = None
         self._closed = True
-        await stop(self._fetching)
-        await self._rewind()
+        self._client.close()
+        try:
+            await stop(self._fetching)
+        finally:
+            await self._rewind()
 
 
 def _wanted_before(wanted: Ranges, offsets: Ints) -> Ints:

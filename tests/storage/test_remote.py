@@ -271,3 +271,12 @@ async def test_server_as_a_process(path, opened):
             assert [(request.start, request.end) for request in fetch_log(url)] == [(5, 9)]
         finally:
             process.terminate()
+
+
+async def test_an_error_that_is_kept_holds_no_connection(http_server, source):
+    http_server.inject(Fault(404))
+    with pytest.raises(StorageError) as kept:
+        await read(source, WHOLE)
+    await source.close()
+    await until(lambda: not http_server.connections)
+    assert "not found" in str(kept.value)
