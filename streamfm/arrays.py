@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
-Words = NDArray[np.uint64]
 Flags = NDArray[np.bool_]
 
 
@@ -28,6 +27,15 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     values = np.repeat(starts - offsets[:-1], lengths)
     values += np.arange(offsets[-1])
     return values
+
+
+def runs(offsets: Ints, most: int) -> Iterator[tuple[int, int]]:
+    """Cuts items into runs `(first, last)` whose sizes add up to `most` at most, or of one item."""
+    first = 0
+    while first < len(offsets) - 1:
+        last = int(np.searchsorted(offsets, offsets[first] + most, "right")) - 1
+        yield first, max(last, first + 1)
+        first = max(last, first + 1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +85,17 @@ class Strings:
         """Strings `start` to `stop`, sharing their bytes with these."""
         offsets = self.offsets[start : stop + 1]
         return Strings(self.data[offsets[0] : offsets[-1]], offsets - offsets[0])
+
+    def take(self, which: Ints) -> Strings:
+        """A copy of the strings at these places."""
+        starts = self.offsets[which]
+        lengths = self.offsets[which + 1] - starts
+        offsets = offsets_of(lengths)
+        data = np.empty(offsets[-1], np.uint8)
+        for first, last in runs(offsets, 1 << 17):  # the index of a byte takes eight
+            at = ranges(starts[first:last], lengths[first:last])
+            data[offsets[first] : offsets[last]] = self.data[at]
+        return Strings(data, offsets)
 
     def tolist(self) -> list[bytes]:
         """Unpacks to Python byte strings."""

@@ -1,0 +1,269 @@
+"""The header and its directory of sections, as docs/format.md draws them. Imports no numba.
+
+A `Header` that came from `unpack` is consistent: every size that a kernel relies on follows from
+the symbol counts and has been checked against them.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from streamfm.arrays import Ints
+from streamfm.errors import IndexFormatError, IndexVersionError
+from streamfm.format.alphabet import KINDS, Alphabet
+
+MAGIC = b"\x89SFM\r\n\x1a\n"
+VERSION = 1
+CHECKSUM_BYTES = 8
+PAGE_PIECES = 512  #: pieces that one page of a section's directory describes
+MAX_ROWS = 1 << 47
+MAX_LOOKUP_ENTRIES = 1 << 24
+MAX_FINEST_SPACING = 1 << 12
+MAX_RATIO = 1 << 10
+MAX_SPACING = 1 << 31
+MAX_SAMPLE_SPACING = 1 << 10
+
+_PREFIX = struct.Struct("<8sII")  # magic, version, length of the header
+_FIELDS = struct.Struct("<QBBHIQQQ256Q")
+_SECTION = struct.Struct("<BBBB4xQQQQ")
+_MAX_LENGTH = 1 << 16
+
+
+class Kind(IntEnum):
+    """What a section holds. Sections stand in this order."""
+
+    LOOKUP = 1
+    TABLE = 2
+    B = 3
+    SUFFIX_SAMPLES = 4
+    INVERSE_SAMPLES = 5
+    RECORDS = 6
+
+
+class Codec(IntEnum):
+    """How a section's pieces are encoded."""
+
+    DIFFERENCES = 1
+    TWO_BIT = 2
+    ZSTD = 3
+    SAMPLES = 4
+    RECORDS = 5
+
+
+def codec_of(kind: Kind, alphabet: Alphabet) -> Codec:
+    """The codec that goes with a kind of section."""
+    if kind == Kind.B:
+        return Codec.TWO_BIT if alphabet.two_bit else Codec.ZSTD
+    if kind == Kind.RECORDS:
+        return Codec.RECORDS
+    return Codec.DIFFERENCES if kind < Kind.B else Codec.SAMPLES
+
+
+def directory_bytes(pieces: int) -> int:
+    """The size of the pages in front of a section's pieces."""
+    return 8 * pieces + (8 + CHECKSUM_BYTES) * -(-pieces // PAGE_PIECES)
+
+
+@dataclass(frozen=True)
+class Section:
+    """A run of pieces. Piece `i` answers the keys from `i << shift` up to `(i + 1) << shift`."""
+
+    kind: int
+    codec: int
+    optional: bool
+    shift: int
+    spacing: int
+    pieces: int
+    offset: int
+    length: int
+
+    @property
+    def end(self) -> int:
+        """The offset of the byte after the section."""
+        return self.offset + self.length
+
+    @property
+    def name(self) -> str:
+        """What the section is called in messages."""
+        if self.kind == Kind.TABLE:
+            return f"table of spacing {self.spacing}"
+        if self.kind not in list(Kind):
+            return f"section of kind {self.kind}"
+        return "B" if self.kind == Kind.B else Kind(self.kind).name.lower().replace("_", " ")
+
+
+@dataclass(frozen=True)
+class Header:
+    """All that is known of an index before its sections are read."""
+
+    identity: int  #: a hash of the contents of the sections
+    alphabet: Alphabet
+    lookup_length: int
+    records: int
+    symbols: int  #: the records' total length, unmatchable characters included
+    separators: int
+    counts: tuple[int, ...]  #: how often each of the 256 symbols occurs
+    sections: tuple[Section, ...]
+
+    @cached_property
+    def rows(self) -> int:
+        """The length of B."""
+        return self.separators + sum(self.counts)
+
+    @property
+    def extent(self) -> int:
+        """The number of positions: each record takes its length, and one more."""
+        return self.symbols + self.records
+
+    @cached_property
+    def columns(self) -> Ints:
+        """The symbols that occur. A table has one column for each."""
+        return np.flatnonzero(np.array(self.counts, np.uint64))
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        """`C`: for each symbol, the first row whose suffix starts with it; then `rows`."""
+        return np.cumsum([self.separators, *self.counts], dtype=np.int64)
+
+    @cached_property
+    def tables(self) -> tuple[Section, ...]:
+        """The levels, coarsest first."""
+        return tuple(section for section in self.sections if section.kind == Kind.TABLE)
+
+    @property
+    def size(self) -> int:
+        """The length of the file."""
+        return self.sections[-1].end
+
+    @cached_property
+    def checksum(self) -> int:
+        """Seeds every other checksum, so that no piece passes under another header."""
+        return int.from_bytes(self.pack()[-CHECKSUM_BYTES:], "little")
+
+    def has(self, kind: Kind) -> bool:
+        """Whether there is a section of this kind."""
+        return any(section.kind == kind for section in self.sections)
+
+    def __getitem__(self, kind: Kind) -> Section:
+        return next(section for section in self.sections if section.kind == kind)
+
+    @staticmethod
+    def length_for(sections: int) -> int:
+        """The size of a header with so many sections."""
+        return _PREFIX.size + _FIELDS.size + sections * _SECTION.size + CHECKSUM_BYTES
+
+    def pack(self) -> bytes:
+        """The header's bytes."""
+        alphabet = KINDS.index(self.alphabet.kind), self.alphabet.ignore_case
+        sizes = self.lookup_length, self.records, self.symbols, self.separators
+        data = _PREFIX.pack(MAGIC, VERSION, self.length_for(len(self.sections)))
+        data += _FIELDS.pack(self.identity, *alphabet, len(self.sections), *sizes, *self.counts)
+        for s in self.sections:
+            coding = s.kind, s.codec, s.optional, s.shift
+            data += _SECTION.pack(*coding, s.spacing, s.pieces, s.offset, s.length)
+        return data + xxh3_64_intdigest(data).to_bytes(CHECKSUM_BYTES, "little")
+
+    @staticmethod
+    def length_in(start: bytes, name: str) -> int:
+        """The size of the header that begins with these bytes."""
+        if not start.startswith(MAGIC[: len(start)]) or not start:
+            raise IndexFormatError(f"{name}: not a streamfm index: {_looks_like(start)}")
+        if len(start) < _PREFIX.size:
+            raise damaged(name, "the file ends inside the header")
+        _, version, length = _PREFIX.unpack_from(start)
+        if version > VERSION:
+            raise IndexVersionError(
+                f"{name}: the index has format version {version}, and this release reads up to "
+                f"version {VERSION}; upgrade streamfm"
+            )
+        if version < 1 or not Header.length_for(0) <= length <= _MAX_LENGTH:
+            raise damaged(name, "the header's version or length is impossible")
+        return int(length)
+
+    @classmethod
+    def unpack(cls, start: bytes, name: str) -> Header:
+        """Reads and checks the header at the start of a file."""
+        length = cls.length_in(start, name)
+        if len(start) < length:
+            raise damaged(name, "the file ends inside the header")
+        body = start[: length - CHECKSUM_BYTES]
+        if xxh3_64_intdigest(body) != int.from_bytes(start[len(body) : length], "little"):
+            raise damaged(name, "the header fails its checksum")
+        identity, kind, folded, sections, *rest = _FIELDS.unpack_from(body, _PREFIX.size)
+        if length != cls.length_for(sections) or kind >= len(KINDS):
+            raise damaged(name, "the header's alphabet or number of sections is impossible")
+        entries = _SECTION.iter_unpack(body[_PREFIX.size + _FIELDS.size :])
+        listed = tuple(Section(*entry) for entry in entries)
+        alphabet = Alphabet.of(KINDS[kind], bool(folded))
+        lookup_length, records, symbols, separators, *counts = rest
+        header = cls(
+            identity, alphabet, lookup_length, records, symbols, separators, tuple(counts), listed
+        )
+        if unknown := [s for s in listed if s.kind not in list(Kind) and not s.optional]:
+            raise IndexVersionError(f"{name}: cannot read its {unknown[0].name}; upgrade streamfm")
+        for subject, holds in header._conditions():
+            if not holds:
+                raise damaged(name, f"the header gives impossible sizes for {subject}")
+        return header
+
+    def pieces_in(self, kind: int, shift: int, spacing: int) -> int:
+        """How many pieces a section of this shape has. Keys reach to `rows` itself."""
+        if kind == Kind.LOOKUP:
+            last_entry: int = len(self.columns) ** self.lookup_length - 1
+            return 2 * ((last_entry >> shift) + 1)
+        if kind == Kind.TABLE:
+            return len(self.columns) * ((self.rows // spacing >> shift) + 1)
+        return ((self.rows if kind <= Kind.SUFFIX_SAMPLES else self.extent) >> shift) + 1
+
+    def _conditions(self) -> Iterator[tuple[str, bool]]:
+        """What must hold. Each condition may rely on the ones before it."""
+        columns = len(self.columns)
+        yield "the text", columns > 0 and max(self.rows, self.extent) < MAX_ROWS
+        yield "the alphabet", self.columns[-1] < len(self.alphabet.letters)
+        yield "the lookup", self.lookup_length <= 24
+        yield "the lookup", columns**self.lookup_length <= MAX_LOOKUP_ENTRIES
+        known = [section for section in self.sections if section.kind in list(Kind)]
+        kinds = [section.kind for section in known]
+        needed = [Kind.LOOKUP, *[Kind.TABLE] * max(1, len(self.tables)), Kind.B]
+        later = kinds[len(needed) :]
+        yield "the sections", kinds[: len(needed)] == needed
+        yield "the sections", later == sorted(set(later) - set(needed))
+        offset = self.length_for(len(self.sections))
+        for s in self.sections:
+            least = directory_bytes(s.pieces) + CHECKSUM_BYTES * s.pieces
+            yield s.name, s.offset == offset and least <= s.length < 1 << 56
+            offset = s.end
+        for s in known:
+            most = MAX_SPACING if s.kind == Kind.TABLE else 2 * MAX_SAMPLE_SPACING
+            yield s.name, s.codec == codec_of(Kind(s.kind), self.alphabet)
+            yield s.name, 6 <= s.shift <= 24 and 1 <= s.spacing <= most
+            yield s.name, s.pieces == self.pieces_in(s.kind, s.shift, s.spacing)
+        for coarse, fine in pairwise(self.tables):
+            ratio, rest = divmod(coarse.spacing, fine.spacing)
+            yield fine.name, rest == 0 and 2 <= ratio <= MAX_RATIO
+        finest = self.tables[-1].spacing  # a cell of it never straddles a word or piece of B
+        yield "B", finest <= min(MAX_FINEST_SPACING, 1 << self[Kind.B].shift)
+        yield "B", finest.bit_count() == 1 or self.rows + finest <= 64
+
+
+def damaged(name: str, what: str) -> IndexFormatError:
+    """The error for a file that is an index, but not a whole one."""
+    return IndexFormatError(f"{name}: damaged index: {what}; copy it again, or rebuild it")
+
+
+def _looks_like(start: bytes) -> str:
+    if not start:
+        return "it is empty"
+    if start[:1] in b">@":
+        return "it looks like FASTA or FASTQ; the index comes first, and `streamfm build` makes one"
+    if start.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
+        return "it is compressed; the index comes first, and a compressed one must be unpacked"
+    return "the index comes first, and `streamfm build` makes one"
