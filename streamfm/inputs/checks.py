@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints, Strings
+from streamfm.arrays import Bytes, Flags, Ints, Strings
 from streamfm.inputs.parse import Piece
 from streamfm.inputs.sniff import AMINO_ACIDS_ONLY, NUCLEOTIDES
 from streamfm.jit import kernel, multiply_high, unsigned
 
 #: Every name is compared with this many of the first, in a table of 16 MiB.
 NAMES_REMEMBERED = 1 << 20
+#: Temporaries of this size stay in the cache, and cost no fresh pages.
+_CACHED = 1 << 16
 _MULTIPLIER = 0x2545F4914F6CDD1D
 #: A record shorter than this could be either DNA or protein by chance.
 _SHORTEST = {"dna": 20, "protein": 100}
@@ -49,12 +51,13 @@ def _first_repeat(data: Bytes, offsets: Ints, table: Ints, room: int) -> int:
     return -1
 
 
-def among(text: Bytes, letters: bytes) -> np.typing.NDArray[np.bool_]:
+def among(text: Bytes, letters: bytes) -> Flags:
     """Which bytes are one of these letters, in either case. Quicker than a table lookup."""
-    folded = text | 0x20
     found = np.zeros(len(text), np.bool_)
-    for letter in set(letters.lower()):
-        found |= folded == letter
+    for at in range(0, len(text), _CACHED):
+        folded, part = text[at : at + _CACHED] | 0x20, found[at : at + _CACHED]
+        for letter in set(letters.lower()):
+            part |= folded == letter
     return found
 
 

@@ -55,6 +55,7 @@ class Document:
         self.encoding = UTF8
         self._raw = read_chunks(path, reading.block_size, reading.stop)
         self._chunks = self._decode(verbatim)
+        self._peeked = 0
 
     def _decode(self, verbatim: bool) -> Chunks:
         with closing(self._raw):
@@ -70,8 +71,12 @@ class Document:
         self._raw.close()
 
     def head(self, enough: Callable[[bytearray], bool]) -> bytes:
-        """The first bytes without a UTF-8 mark, until they are `enough`. They are not used up."""
-        head, self._chunks = peek(self._chunks, enough)
+        """The first bytes, without a UTF-8 mark: `enough`, and no fewer than the last time.
+
+        They are not used up.
+        """
+        head, self._chunks = peek(self._chunks, lambda h: len(h) >= self._peeked and enough(h))
+        self._peeked = len(head)
         return head.removeprefix(codecs.BOM_UTF8)
 
     def chunks(self) -> Chunks:

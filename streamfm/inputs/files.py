@@ -31,7 +31,7 @@ def list_files(inputs: Sequence[str], output: Path | None, reading: Reading) -> 
     """The inputs in order, with each folder replaced by its files in sorted order."""
     if inputs.count(STANDARD_INPUT) > 1:
         raise UsageError("Standard input can be read only once. Give '-' once.")
-    files = []
+    files: list[File] = []
     try:
         for path in inputs:
             status = os.fstat(0) if path == STANDARD_INPUT else os.stat(path)

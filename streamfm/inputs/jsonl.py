@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -107,6 +108,10 @@ def _encode(text: str) -> bytes:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, json.JSONDecodeError):
+        if error.doc.lstrip().startswith("["):
+            return "this starts a JSON array, not JSON Lines. Convert it with `jq -c '.[]'`."
+        if re.search("[\udc80-\udcff]", error.doc):
+            return "the line is neither UTF-8 nor valid JSON. Give the file's --encoding."
         cause = f"{error.msg.removesuffix(' at')} at column {error.pos + 1}"
         return f"malformed JSON ({cause}). Write one whole object to a line."
     if isinstance(error, RecursionError):

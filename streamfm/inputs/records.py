@@ -58,9 +58,10 @@ class RecordBlock:
 
     @classmethod
     def join(cls, blocks: Sequence[RecordBlock]) -> RecordBlock:
-        """One or more consecutive blocks as one."""
-        if len(blocks) == 1:
-            return blocks[0]
+        """Consecutive blocks as one."""
+        if len(blocks) <= 1:
+            empty = Strings.of([])
+            return blocks[0] if blocks else cls(empty.data, empty.lengths, empty)
         shifts = offsets_of(np.array([len(block.text) for block in blocks], np.int64))
         return cls(
             np.concatenate([block.text for block in blocks]),

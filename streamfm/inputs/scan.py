@@ -35,7 +35,8 @@ SLOTS = 13
 
 _LF, _CR, _TAB, _SPACE, _GREATER, _AT, _PLUS, _SEMICOLON, _HASH = b"\n\r\t >@+;#"
 _ZERO, _NINE, _DASH, _DOT, _TILDE = b"09-.~"
-_UTF8_MARK, _MARK_MASK, _MARK_SIZE = 0xBFBBEF, 0xFFFFFF, 3
+_UTF8_MARK, _MARK_SIZE, _THREE_BYTES = 0xBFBBEF, 3, 0xFFFFFF
+_BARE_PLUS = int.from_bytes(b"\n+\n", "little")
 _NO_BREAK_LEAD, _NO_BREAK_TAIL = "\N{NO-BREAK SPACE}".encode()
 #: The bit that letters have, and that digits, blanks and punctuation lack.
 _LETTER_BITS = 0x4040404040404040
@@ -215,6 +216,38 @@ def _take(data: Bytes, first: int, last: int, text: Bytes, state: Ints, layout: 
             state[FAULT] = MANY_QUALITIES
 
 
+@inline
+def _take_tidy_fastq(work: Workspace, at: int, stop: int, end: int, keep: bool) -> int:
+    """Takes the entry whose header is `data[at:stop]` in one step, if it is four tidy lines.
+
+    Returns where the entry ends, or 0 to leave it to be read line by line, which is slower.
+    """
+    data, state = work.data, work.state
+    if stop == end or data[unsigned(at)] != _AT or stop - at > LONGEST_HEADER:
+        return 0
+    sequence = stop + 1
+    plus = _line_end(data, sequence) + 1
+    quality = plus + 2
+    last = quality + plus - 1 - sequence
+    if last >= end or load_word(data, plus - 1) & _THREE_BYTES != _BARE_PLUS:
+        return 0
+    if _line_end(data, quality) != last or data[unsigned(last)] != _LF:
+        return 0
+    if _is_blank(data[unsigned(quality)]) or _is_blank(data[unsigned(last - 1)]):
+        return 0
+    if data[unsigned(sequence)] == _AT:
+        return 0
+    if not _append_letters(data, sequence, plus - 1, work.text, state[TEXT_SIZE]):
+        return 0
+    _begin_entry(work, at, stop, FASTQ)
+    if keep:
+        state[ENTRIES_SIZE] = _append(data, at, last + 1, work.entries, state[ENTRIES_SIZE])
+    state[TEXT_SIZE] += last - quality
+    state[DUE] = NOTHING
+    state[LINE] += 4
+    return last + 1
+
+
 @kernel
 def scan(work: Workspace, at: int, end: int, layout: int, trim: bool, keep: bool, room: int) -> int:
     """Parses `data[at:end]` until a fault, or until the entries or `room` bytes of names run out.
@@ -226,8 +259,13 @@ def scan(work: Workspace, at: int, end: int, layout: int, trim: bool, keep: bool
     while at < end and state[COUNT] < len(work.starts) and state[NAMES_SIZE] < room:
         stop = _line_end(data, at)
         whole, fresh = stop < end, state[KIND] == NOTHING
+        if layout == FASTQ and fresh and state[DUE] == NOTHING:
+            after = _take_tidy_fastq(work, at, stop, end, keep)
+            if after:
+                at = after
+                continue
         start = at
-        if fresh and stop - at >= _MARK_SIZE and load_word(data, at) & _MARK_MASK == _UTF8_MARK:
+        if fresh and stop - at >= _MARK_SIZE and load_word(data, at) & _THREE_BYTES == _UTF8_MARK:
             start += _MARK_SIZE  # on any line, because files get concatenated
         first = _skip_blanks(data, start, stop) if trim and fresh else start
         last = stop

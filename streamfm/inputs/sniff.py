@@ -53,9 +53,9 @@ def sniff_records(document: Document, format: str, field: str | None, alphabet: 
         refuse_foreign(document, sample, ", or give --format text to index its bytes")
     if format != "auto":
         return format
-    if not sample.strip():
-        return None
     named, body = _format_by_name(document.path), _skip_preamble(sample)
+    if not sample.strip() and len(sample) < SAMPLE:
+        return named
     if named in ("text", "jsonl"):
         return named
     if body.startswith(b">") and (named or _is_fasta(body)):
@@ -69,9 +69,12 @@ def sniff_records(document: Document, format: str, field: str | None, alphabet: 
 
 def sniff_alphabet(document: Document, format: str | None) -> str | None:
     """The alphabet that a file suggests, or None if it shows no symbols."""
-    if format != "fasta":
-        return format and ("dna" if format == "fastq" else "bytes")
-    return _alphabet_of(b"".join(_sequence_lines(_sample(document))))
+    if format in ("text", "lines"):
+        return "bytes"
+    sample = _sample(document)
+    if format == "fasta":
+        return _alphabet_of(b"".join(_sequence_lines(sample)))
+    return None if not sample.strip() else "dna" if format == "fastq" else "bytes"
 
 
 def sniff_patterns(document: Document, format: str, field: str | None, alphabet: str) -> str:
