@@ -71,6 +71,9 @@ class Strings:
         number = range(len(self))[number]
         return self.data[self.offsets[number] : self.offsets[number + 1]].tobytes()
 
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self.tolist())
+
     @property
     def lengths(self) -> Ints:
         """The length of each string."""

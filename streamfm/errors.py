@@ -51,3 +51,7 @@ class IndexVersionError(IndexFormatError):
 
 class MemoryBudgetError(StreamFMError):
     """The job cannot be done within the memory budget."""
+
+
+class CountOnlyError(StreamFMError):
+    """The query needs samples, and the index was built without them."""

@@ -1,0 +1,1 @@
+"""From records to an index file: normalise, sort, merge, write."""

@@ -30,6 +30,10 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def keys(self, shift: int) -> tuple[int, int]:
+        """The first key of the first piece, and the key after the last piece."""
+        return int(self.numbers[0]) << shift, int(self.numbers[-1]) + 1 << shift
+
     def payloads(self) -> Iterator[memoryview]:
         """Each piece without its checksum."""
         view = self.data.data

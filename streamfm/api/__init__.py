@@ -1,0 +1,1 @@
+"""The ways in: `opening.open_index` and `building.build_index`."""

@@ -1,0 +1,88 @@
+"""Counts the symbols of B as it goes by, and turns the counts into the pieces of each table."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfm.building.spool import Draft, Spool
+from streamfm.format import tables
+from streamfm.format.alphabet import SEPARATOR, Symbols
+from streamfm.format.header import Header, Kind
+from streamfm.jit import kernel, unsigned
+
+Counts = NDArray[np.uint32]
+_SKEW = 16  # keeps the columns' current cells in different sets of the cache
+
+
+class LevelWriter:
+    """One table. It holds the counts of one piece of each column at a time."""
+
+    def __init__(
+        self, outline: Header, spacing: int, shift: int, scratch: Path, coarser: LevelWriter | None
+    ) -> None:
+        columns = outline.columns
+        spools = [Spool(scratch / f"table-{spacing}-{symbol}") for symbol in columns]
+        self.draft = Draft(Kind.TABLE, shift, spacing, spools)
+        self._coarser = coarser
+        self._pieces = outline.pieces_in(Kind.TABLE, shift, spacing) // len(columns)
+        self._values = outline.first_rows[columns]
+        self._column_of = np.full(257, len(columns), np.int64)  # separators go to a spare column
+        self._column_of[columns - SEPARATOR] = np.arange(len(columns))
+        self._counts: Counts = np.zeros((len(columns) + 1, (1 << shift) + _SKEW), np.uint32)
+        self._span = spacing << shift  # rows in a piece
+        self._filled = 0
+
+    def add_rows(self, symbols: Symbols) -> None:
+        """Takes the next rows of B. For the finest level, which feeds the others."""
+        while len(symbols):
+            part, symbols = np.split(symbols, [self._span - self._filled])
+            _count_cells(part, self._filled, self.draft.spacing, self._column_of, self._counts)
+            self._advance(len(part))
+
+    def finish(self) -> None:
+        """Pads this level and the coarser ones to whole pieces."""
+        while self.draft.spools[0].count < self._pieces:
+            self._flush()
+        if self._coarser:
+            self._coarser.finish()
+
+    def _add_cells(self, counts: Counts, spacing: int) -> None:
+        while counts.shape[1]:
+            part, counts = np.hsplit(counts, [(self._span - self._filled) // spacing])
+            cells = (self._filled + spacing * np.arange(part.shape[1])) // self.draft.spacing
+            firsts = np.flatnonzero(np.diff(cells, prepend=-1))
+            sums = np.add.reduceat(part, firsts, axis=1, dtype=np.uint32)
+            self._counts[:, cells[0] : cells[-1] + 1] += sums
+            self._advance(part.shape[1] * spacing)
+
+    def _advance(self, rows: int) -> None:
+        self._filled += rows
+        if self._filled == self._span:
+            self._flush()
+
+    def _flush(self) -> None:
+        counts = self._counts[:, :-_SKEW]
+        if self.draft.spools[0].count < self._pieces:  # a finer level's padding may reach further
+            for spool, value, column in zip(self.draft.spools, self._values, counts, strict=False):
+                spool.add(tables.encode(value, column.astype(np.int64)))
+        self._values = self._values + counts[:-1].sum(axis=1, dtype=np.int64)
+        if self._coarser:
+            self._coarser._add_cells(counts, self.draft.spacing)
+        self._counts[:] = self._filled = 0
+
+
+@kernel
+def _count_cells(
+    symbols: Symbols, first_row: int, spacing: int, column_of: NDArray[np.int64], counts: Counts
+) -> None:
+    start = 0
+    while start < len(symbols):
+        cell = (first_row + start) // spacing
+        end = min(len(symbols), (cell + 1) * spacing - first_row)
+        for row in range(start, end):
+            column = column_of[unsigned(symbols[unsigned(row)] - SEPARATOR)]
+            counts[unsigned(column), unsigned(cell)] += 1
+        start = end

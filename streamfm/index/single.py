@@ -1,0 +1,210 @@
+"""The backend of one index file."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from functools import partial
+
+import numpy as np
+
+from streamfm.arrays import Bytes, Ints, offsets_of, runs
+from streamfm.errors import OnePassError
+from streamfm.format.header import Kind
+from streamfm.format.pieces import Chunk
+from streamfm.format.records import Records
+from streamfm.format.records import decode as decode_records
+from streamfm.index import walking
+from streamfm.index.backend import Backend, Sink, Traffic
+from streamfm.index.info import Info, stream_records
+from streamfm.pipeline.budget import Budget
+from streamfm.pipeline.memory import MemoryPlan
+from streamfm.pipeline.producer import Producer
+from streamfm.pipeline.scheduler import Scheduler
+from streamfm.pipeline.workers import Workers
+from streamfm.search.direct import search_directly
+from streamfm.search.head import Progress, Spans, begin
+from streamfm.search.requests import REQUEST_BYTES, Arena
+from streamfm.search.stages import Following, Observer, Search
+from streamfm.storage import Access
+
+PATTERN_BYTES = 88  #: the state of one search, its span, and its results
+_MOST_REQUESTS = 16  # per step, at the usual spacings
+_SLICE_SYMBOLS = 1 << 19
+_DIRECT_BYTES_PER_STEP = 32  # decoding so many costs what a direct step saves
+_DIRECT_BATCH = 1 << 28  # larger batches gain nothing in memory, and hold the results back
+
+
+class Single(Backend):
+    """Searches one file, by passes or, once that pays, directly in memory."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
+        self.header = header = scheduler.header
+        self.name = scheduler.producer.source.name
+        self.info, self.alphabet = Info.of(header), header.alphabet
+        self.budget, self.work = scheduler.memory.budget, scheduler.memory.work
+        self.workers = scheduler.workers
+        # A guess at first, and then what the last large batch took.
+        self._requests_per_step = 1.2 if header.alphabet.two_bit else 2.2
+        self._steps_taken = 0
+
+    @classmethod
+    async def open(
+        cls, producer: Producer, budget: Budget, resident: int | None, workers: Workers
+    ) -> Single:
+        """Loads the head. It uses no more of the workers' threads than the budget allows."""
+        producer.check_size()
+        pipe = producer.source.access is Access.ONCE
+        memory = MemoryPlan.of(producer.header, budget, resident, workers.threads, pipe=pipe)
+        workers.threads = memory.threads
+        return cls(await Scheduler.open(producer, memory, workers))
+
+    @property
+    def batch_limit(self) -> int:
+        direct = self.scheduler.memory.direct
+        return min(self.work, max(_DIRECT_BATCH, 2 * direct)) if direct else self.work
+
+    @property
+    def traffic(self) -> Traffic:
+        producer = self.scheduler.producer
+        return Traffic(producer.passes, producer.source.reads, producer.source.bytes_read)
+
+    def costs(self, lengths: Ints) -> Ints:
+        steps = (lengths - self.header.lookup_length).clip(self.header.lookup_length // 2)
+        return PATTERN_BYTES + steps * round(self._requests_per_step * REQUEST_BYTES + 0.5)
+
+    def one_pass(self, *, locating: bool = False) -> bool:
+        return self.scheduler.one_pass(Kind.RECORDS if locating else Kind.B)
+
+    def second_pass_error(
+        self, why: str, *, locating: bool = False, work: int | None = None
+    ) -> OnePassError:
+        return self.scheduler.second_pass_error(why, Kind.RECORDS if locating else Kind.B, work)
+
+    async def count(self, spans: Spans, held: int) -> Ints:
+        return np.diff(await self.intervals(spans, held)).ravel()
+
+    async def intervals(self, spans: Spans, held: int) -> Ints:
+        progress = await self._begin(spans, whole=True)
+        await self.finish(progress, held)
+        return _whole_matches(spans, progress)
+
+    async def longest_suffix(self, spans: Spans, held: int) -> Ints:
+        progress = await self._begin(spans, whole=False)
+        await self.finish(progress, held)
+        lengths, (starts, ends) = spans.ends - progress.cursors, progress.intervals.T
+        return np.stack([lengths, (ends - starts) * (lengths > 0)], axis=1)
+
+    async def estimate(self, spans: Spans) -> Ints:
+        progress = await self._begin(spans, whole=True)
+        possible = (progress.cursors - progress.steps == spans.starts) & (spans.lengths > 0)
+        search = Search(self.scheduler.head, progress, Arena(0), self.scheduler.memory.lane_steps)
+        search.start_pass(search.jobs)
+        bounds = np.empty((len(possible), 2), np.int64)
+        await self.workers.each(
+            lambda job: np.copyto(bounds[job.first : job.last], search.estimate(job)), search.jobs
+        )
+        bounds[~possible] = 0
+        return bounds
+
+    async def locate(self, spans: Spans, held: int, limit: int, sink: Sink) -> Ints:
+        progress = await self._begin(spans, whole=True)
+        followed = np.zeros(len(spans.starts), np.bool_)
+
+        def found(patterns: Ints, positions: Ints) -> None:
+            followed[patterns] = True
+            sink(patterns, positions)
+
+        room = min(self.work // (512 * self.workers.threads), 1 << 22)
+        spacing = self.header[Kind.SUFFIX_SAMPLES].spacing
+        following = Following(spans, limit, spacing, room, found)
+        await self.finish(progress, held + self.work // 8, following=following)
+        intervals = _whole_matches(spans, progress)
+        starts, counts = intervals[:, 0], np.diff(intervals).ravel()
+        wanted = np.where(followed, 0, counts.clip(max=limit))
+        if wanted.any() and self.scheduler.one_pass(Kind.SUFFIX_SAMPLES):
+            why = (
+                f"{np.count_nonzero(wanted):,} of the patterns are too frequent, or shorter than "
+                f"{spacing + self.header.lookup_length - 1} symbols, so locating needs more passes"
+            )
+            raise self.second_pass_error(why, locating=True)
+        room = max(self.work - held - PATTERN_BYTES * len(starts), self.work // 8)
+        await walking.locate(self.scheduler, starts, wanted, room, sink)
+        return counts
+
+    async def records_at(self, positions: Ints) -> Records:
+        section = self.header[Kind.RECORDS]
+
+        def holding(chunk: Chunk) -> Records:
+            block = decode_records(section, chunk, repeats=True)
+            first, last = np.searchsorted(positions, chunk.keys(section.shift))
+            return block.take(_distinct(block.holding(positions[first:last])))
+
+        pieces = _distinct(positions >> section.shift)
+        found = Records.join(await self.scheduler.scan(section, pieces, holding))
+        return found.take(np.flatnonzero(np.diff(found.numbers, prepend=-1)))
+
+    async def records(self) -> AsyncGenerator[Records]:
+        await self.scheduler.admit(self.header[Kind.RECORDS], self.header[Kind.RECORDS].pieces)
+        async with aclosing(stream_records(self.scheduler.producer)) as blocks:
+            async for block in blocks:
+                yield block
+
+    async def read(self, starts: Ints, ends: Ints) -> Bytes:
+        return await walking.extract(self.scheduler, starts, ends, self.work // 2)
+
+    async def replaced(self) -> bool:
+        return await self.scheduler.producer.source.replaced()
+
+    async def close(self) -> None:
+        await self.scheduler.producer.source.close()
+        self.workers.close()
+
+    async def finish(
+        self,
+        progress: Progress,
+        held: int,
+        *,
+        prune: bool = True,
+        following: Following | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        """Takes the remaining steps of these searches. The options are those of `Search`."""
+        scheduler, steps = self.scheduler, int(progress.steps.sum())
+        self._steps_taken += steps
+        direct = prune and not observer and scheduler.memory.direct
+        if direct and self._steps_taken * _DIRECT_BYTES_PER_STEP >= direct:
+            decoded = await scheduler.decode_whole()
+            if not following or steps < 2 * following.spacing * len(progress.steps):
+                slices = runs(offsets_of(progress.steps + 1), _SLICE_SYMBOLS)
+                parts = [progress.select(*run) for run in slices]
+                await self.workers.each(partial(search_directly, index=decoded), parts)
+                return
+        room = max(self.work - held - PATTERN_BYTES * len(progress.steps), self.work // 8)
+        arena = Arena(room // REQUEST_BYTES)
+        lane_steps = min(scheduler.memory.lane_steps, max(1, arena.capacity // _MOST_REQUESTS))
+        search = Search(scheduler.head, progress, arena, lane_steps, prune, following, observer)
+        passes = await scheduler.search(search)
+        if steps > 4 * lane_steps and not following:
+            observed = 1.03 * arena.peak / steps
+            self._requests_per_step = observed if passes == 1 else 1.25 * self._requests_per_step
+
+    async def _begin(self, spans: Spans, *, whole: bool) -> Progress:
+        head = self.scheduler.head
+        progress = head.unstarted(spans)
+
+        def begin_slice(run: tuple[int, int]) -> None:
+            begin(head.lookup, spans.starts[run[0] : run[1]], progress.select(*run), whole)
+
+        await self.workers.each(begin_slice, runs(offsets_of(spans.lengths + 1), _SLICE_SYMBOLS))
+        return progress
+
+
+def _whole_matches(spans: Spans, progress: Progress) -> Ints:
+    progress.intervals[(progress.cursors != spans.starts) | (spans.starts == spans.ends)] = 0
+    return progress.intervals
+
+
+def _distinct(ascending: Ints) -> Ints:
+    return ascending[np.flatnonzero(np.diff(ascending, prepend=-1))]

@@ -1,0 +1,227 @@
+"""Matches queued requests to the chunks that a producer streams, and moves the bounds on.
+
+It serves one query at a time. Cancelling a coroutine here abandons its pass: the reads stop, the
+running kernels end, and the next query starts afresh.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import aclosing
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from streamfm.arrays import Ints
+from streamfm.errors import MemoryBudgetError, OnePassError
+from streamfm.format import bwt, records, samples, tables
+from streamfm.format.header import Kind, Section
+from streamfm.format.pieces import Chunk
+from streamfm.pipeline.memory import MemoryPlan, memory_for
+from streamfm.pipeline.producer import Producer
+from streamfm.pipeline.workers import Workers
+from streamfm.search import walk
+from streamfm.search.direct import Decoded
+from streamfm.search.gather import gather_cells, gather_windows
+from streamfm.search.head import Head
+from streamfm.search.requests import FLAGS, KEY, Arena, Portion, Requests
+from streamfm.search.stages import Job, Search
+from streamfm.storage import Access
+
+R = TypeVar("R")
+#: Answers a portion of the requests from a decoded chunk.
+Gather = Callable[[Portion, Any], None]
+
+_CODECS = {Kind.LOOKUP: tables, Kind.TABLE: tables, Kind.B: bwt, Kind.RECORDS: records}
+_WIDEST_SPAN = 1 << 16  # pieces from a sparse chunk's first to its last
+_LANE_KEYS = 1 << 16
+
+
+class Scheduler:
+    """Runs passes over one open index."""
+
+    head: Head
+
+    def __init__(self, producer: Producer, memory: MemoryPlan, workers: Workers) -> None:
+        self.producer, self.memory, self.workers = producer, memory, workers
+        self.header = producer.header
+        self.decoded: Decoded | None = None
+        self._demand = dict.fromkeys(self.header.sections, 0)  # pieces read so far
+        self._pipe = producer.source.access is Access.ONCE
+
+    @classmethod
+    async def open(cls, producer: Producer, memory: MemoryPlan, workers: Workers) -> Scheduler:
+        """Loads the head."""
+        self = cls(producer, memory, workers)
+        producer.buffer = memory.buffer
+        producer.reserve(memory.resident_end)
+        await producer.keep(self.header.tables[0].end)
+        lookup = await self._load(self.header[Kind.LOOKUP])
+        self.head = Head(self.header, lookup, await self._load(self.header.tables[0]))
+        return self
+
+    def one_pass(self, through: Kind) -> bool:
+        """Whether the sections up to this one can be read only once."""
+        return self._pipe and self.memory.resident_end < self.header[through].end
+
+    def second_pass_error(self, why: str, through: Kind, work: int | None = None) -> OnePassError:
+        """Names the budget that would keep the sections up to this one, or give so much work."""
+        threads = self.workers.threads
+        size = memory_for(self.header, threads, resident_end=self.header[through].end)
+        if work is not None:
+            size = min(size, memory_for(self.header, threads, work=work))
+        return OnePassError(
+            f"{self.producer.source.name}: {why}, but a pipe gives one pass and this index is not "
+            f"kept in memory.\nUse {self.memory.budget.option(size)} with no limit on what is "
+            "resident, or give the index as a file or URL"
+        )
+
+    async def search(self, search: Search) -> int:
+        """Takes every job through all the stages. Returns the passes: as few as fit."""
+        alone, passes = False, 0
+        while search.jobs:
+            passes += 1
+            jobs = search.jobs[:1] if alone else search.jobs
+            await self._run_pass(search, jobs)
+            waiting = [job for job in jobs if job.dropped] + search.jobs[len(jobs) :]
+            if len(waiting) == len(search.jobs) and len(jobs) == 1:
+                raise MemoryBudgetError(
+                    "a pattern is too long for the budget; "
+                    f"try {self.memory.budget.option(4 * self.memory.budget.size)}"
+                )
+            alone, search.jobs = len(waiting) == len(search.jobs), waiting
+        return passes
+
+    async def _run_pass(self, search: Search, jobs: list[Job]) -> None:
+        head, header = self.head, self.header
+        served: list[tuple[Section, Gather]] = [
+            (table, partial(gather_cells, level=level))
+            for table, level in zip(header.tables[1:], head.levels[1:], strict=True)
+        ]
+        windows = partial(gather_windows, symbol_of=header.columns, finest=head.levels[-1])
+        served.append((header[Kind.B], windows))
+        if search.following:
+            served.append((header[Kind.SUFFIX_SAMPLES], walk.gather_samples))
+        lanes = search.start_pass(jobs)
+        for stage, (section, gather) in enumerate(served):
+            asked = self._requests(section, search.arena, lanes)
+            await self.workers.each(partial(search.advance, stage=stage, asked=asked), jobs)
+            await self._serve(section, asked, gather)
+        await self.workers.each(partial(search.advance, stage=len(served), asked=None), jobs)
+
+    async def ask(self, section: Section, keys: Ints, gather: Gather) -> Ints:
+        """One value for each key."""
+        firsts = range(0, len(keys), _LANE_KEYS)
+        asked = self._requests(section, Arena(len(keys)), len(firsts))
+        held: list[Any] = [None] * len(firsts)
+        values = np.empty_like(keys)
+
+        def file(lane: int) -> None:
+            own = keys[firsts[lane] : firsts[lane] + _LANE_KEYS]
+            planned = np.zeros((len(own), FLAGS + 1), np.int64)
+            planned[:, KEY] = own
+            held[lane] = asked.file(lane, planned)
+
+        def collect(lane: int) -> None:
+            walk.collect(asked.arena[held[lane]], values[firsts[lane] : firsts[lane] + _LANE_KEYS])
+
+        await self.workers.each(file, range(len(firsts)))
+        await self._serve(section, asked, gather)
+        await self.workers.each(collect, range(len(firsts)))
+        return values
+
+    async def scan(
+        self, section: Section, pieces: Ints, use: Callable[[Chunk], R], bucket: int = 1
+    ) -> list[R]:
+        """Streams these pieces, and uses each verified chunk on a worker thread."""
+        if not len(pieces):
+            return []
+        await self.admit(section, len(pieces))
+
+        def verified(chunk: Chunk) -> R:
+            self.producer.verify(section, chunk)
+            return use(chunk)
+
+        most = max(self._fitting(section, self.memory.chunk), bucket)
+        most = min(most, self._fitting(section, self.memory.widest_chunk))
+        chunks = self.producer.chunks(section, pieces, _cuts(pieces, most, bucket))
+        async with aclosing(chunks):
+            return await self.workers.map(verified, chunks)
+
+    async def decode_whole(self) -> Decoded:
+        """Loads the finest table and B for direct search. The memory plan must allow it."""
+        if self.decoded is None:
+            await self.producer.keep(self.header[Kind.B].end)
+            single = len(self.header.tables) == 1
+            values = self.head.first_table if single else await self._load(self.header.tables[-1])
+            rows = await self._load(self.header[Kind.B])
+            self.decoded = Decoded(values, self.head.levels[-1], rows, self.header.columns)
+        return self.decoded
+
+    async def _load(self, section: Section) -> Any:
+        codec = _codec(section)
+        whole = codec.allocate(section, section.pieces)
+        pieces = np.arange(section.pieces)
+        await self.scan(section, pieces, lambda c: codec.decode(section, c, whole, c.numbers[0]))
+        return whole
+
+    def _requests(self, section: Section, arena: Arena, lanes: int) -> Requests:
+        per_chunk = self._fitting(section, self.memory.chunk)
+        return Requests.empty(arena, lanes, section.pieces, section.shift, per_chunk)
+
+    async def _serve(self, section: Section, asked: Requests, gather: Gather) -> None:
+        pieces, bucket = np.flatnonzero(asked.wanted), 1 << asked.bucket_shift - asked.shift
+        if self.decoded and section in (self.header.tables[-1], self.header[Kind.B]):
+            whole = self.decoded.rows if section.kind == Kind.B else self.decoded.values
+            parts = np.split(pieces, list(_cuts(pieces, bucket, bucket))[1:-1])
+            portions = [asked.portion(part, places=part) for part in parts if len(part)]
+            await self.workers.each(lambda portion: gather(portion, whole), portions)
+            return
+        codec = _codec(section)
+
+        def answer(chunk: Chunk) -> None:
+            if codec is samples:
+                decoded = samples.decode(section, chunk)
+            else:
+                decoded = codec.allocate(section, len(chunk))
+                codec.decode(section, chunk, decoded)
+            gather(asked.portion(chunk.numbers, places=np.arange(len(chunk))), decoded)
+
+        await self.scan(section, pieces, answer, bucket)
+
+    async def admit(self, section: Section, pieces: int) -> None:
+        """Keeps a section that may stay, once it has been read about as much as loading takes."""
+        self._demand[section] += pieces
+        worthwhile = self._pipe or 2 * sum(self._demand.values()) >= sum(
+            s.pieces for s in self.header.sections if s.end <= section.end
+        )
+        if section.end <= self.memory.resident_end and worthwhile:
+            await self.producer.keep(section.end)
+        elif self._pipe:
+            await self.producer.keep(self.memory.resident_end)
+            kept = self.producer.kept
+            if kept < section.end and max(section.offset, kept) < self.producer.position:
+                last = Kind(self.header.sections[-1].kind)
+                raise self.second_pass_error("this query needs another pass", last)
+
+    @staticmethod
+    def _fitting(section: Section, size: int) -> int:
+        return max(1, int(size // _codec(section).decoded_bytes(section)))
+
+
+def _codec(section: Section) -> Any:
+    return _CODECS.get(Kind(section.kind), samples)
+
+
+def _cuts(pieces: Ints, most: int, bucket: int) -> Iterator[int]:
+    """Cuts pieces into chunks: between buckets if it can, so that each bucket is gathered once."""
+    first = 0
+    while first < len(pieces):
+        yield first
+        last = min(first + most, int(np.searchsorted(pieces, pieces[first] + _WIDEST_SPAN)))
+        if last < len(pieces):
+            aligned = int(np.searchsorted(pieces, pieces[last] // bucket * bucket))
+            last = aligned if aligned > first else last
+        first = last
+    yield len(pieces)

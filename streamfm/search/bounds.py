@@ -1,0 +1,78 @@
+"""Backward search on sampled ranks: the idea of the paper.
+
+One step maps a row `i` to `LF(i) = C[c] + rank_c(i)`. A table holds `LF` only at multiples of its
+spacing; the rows between two samples are a *cell*. From one row to the next `LF` grows by 0 or 1,
+so the two samples around a row bound its image from both sides. Mapping bounds in this way never
+makes them as wide as the spacing, however many steps are taken, and a finer table's bounds lie
+inside a coarser one's. Hence each level tells which window of the next one every step will need.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from streamfm.jit import inline, multiply_high
+
+
+class Bounds(NamedTuple):
+    """What is known of the half-open interval `[start, end)`. Both limits are inclusive."""
+
+    start_low: int
+    start_high: int
+    end_low: int
+    end_high: int
+
+
+class Level(NamedTuple):
+    """How the rows of a table, or of B, map to the keys that its requests ask for.
+
+    The key of a cell is `column * stride + cell`. B is a level of spacing 1 with no columns.
+    """
+
+    spacing: int
+    reciprocal: int
+    stride: int
+    shift: int  #: keys in a piece, as a power of two
+    cover: int  #: keys that one request answers
+    width: int  #: bits that each of them takes in the answer
+
+    @classmethod
+    def of_table(cls, spacing: int, stride: int, shift: int) -> Level:
+        """A request covers as many cells as have running counts that fit in a word."""
+        cover = max(n for n in range(1, 9) if n * (n * spacing).bit_length() <= 64)
+        width = (cover * spacing).bit_length()
+        return cls(spacing, _reciprocal(spacing), stride, shift, cover, width)
+
+    @classmethod
+    def of_bwt(cls, shift: int) -> Level:
+        """A request covers 64 rows, with a bit each."""
+        return cls(1, _reciprocal(1), 0, shift, 64, 1)
+
+
+def _reciprocal(spacing: int) -> int:
+    # Exact while row * spacing < 2**62, and for all rows if the spacing is a power of two.
+    return -(-(1 << 62) // spacing)
+
+
+@inline
+def cell_of(row: int, level: Level) -> int:
+    """`row // spacing`, at a quarter of the latency of a division."""
+    return multiply_high(row << 2, level.reciprocal)
+
+
+@inline
+def lower_bound(before: int, after: int, offset: int, spacing: int) -> int:
+    """The least `LF` of the row `offset` into a cell: the cell's matches all come last."""
+    return max(before, after - (spacing - offset))
+
+
+@inline
+def upper_bound(before: int, after: int, offset: int) -> int:
+    """The greatest `LF` of the row `offset` into a cell: the cell's matches all come first."""
+    return min(after, before + offset)
+
+
+@inline
+def proves_absent(bounds: Bounds) -> bool:
+    """Whether the interval is empty wherever its endpoints lie."""
+    return bounds.end_high <= bounds.start_low

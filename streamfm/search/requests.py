@@ -1,0 +1,244 @@
+"""Requests, and how they are put in file order without being sorted.
+
+A request is two words, which gather overwrites with the answer:
+
+    asked      | 0 | key                        |   | payload          |
+    answered   | 1 | value: 48 | key's low 15   |   | counts, or mask  |
+
+Requests are planned in the order of their patterns and filed by *bucket*, a range of keys. A *link*
+per request, still in the planned order, says where it went, so refine reads the answers back in
+the order in which it needs them. The keys of one request never span two pieces.
+"""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfm.arrays import Bytes, Ints
+from streamfm.jit import inline, kernel, prefetch, unsigned
+
+Links = NDArray[np.uint32]
+
+REQUEST_BYTES = 20  #: with its link
+MAX_BUCKETS = 1024
+KEY, PAYLOAD, FLAGS = 0, 1, 2  #: the columns of planned requests
+
+#: Flags of a link. A *window* is a run of requests for consecutive keys; a step has one or two.
+WINDOW_GOES_ON = 1 << 30
+SECOND_WINDOW = 1 << 31
+SLOT = WINDOW_GOES_ON - 1
+
+_ANSWERED = -1 << 63
+_LOW_BITS = 15
+_LOW = (1 << _LOW_BITS) - 1
+_LOOKAHEAD = 24
+
+
+class Extent(NamedTuple):
+    """Some filed requests, and their links."""
+
+    slots: Ints
+    links: Links
+
+
+class Portion(NamedTuple):
+    """What gather needs to know of a decoded chunk: whose requests it answers, and from where."""
+
+    slots: Ints
+    directory: Links  #: per lane, the first slot of each bucket
+    first_bucket: int
+    end_bucket: int
+    first_key: int
+    end_key: int
+    shift: int
+    places: Ints  #: per piece from the chunk's first, its place among the decoded ones
+
+
+@inline
+def answered(value: int, key: int) -> int:
+    """The first word of an answer."""
+    return _ANSWERED | value << _LOW_BITS | key & _LOW
+
+
+@inline
+def value_in(answer: int) -> int:
+    """The value in the first word of an answer."""
+    return (answer & ~_ANSWERED) >> _LOW_BITS
+
+
+@inline
+def offset_in(answer: int, key: int) -> int:
+    """How far a key lies beyond the one that was asked for."""
+    return (key - answer) & _LOW
+
+
+@inline
+def answer_at(extent: Extent, link: int) -> tuple[int, int]:
+    """The two words of the answer to the request that was planned `link`-th."""
+    slot = unsigned(extent.links[unsigned(link)] & SLOT)
+    return extent.slots[slot, KEY], extent.slots[slot, PAYLOAD]
+
+
+@inline
+def prefetch_answers(extent: Extent, link: int) -> None:
+    """Starts loading an answer that refine will come to soon."""
+    ahead = unsigned(min(link + _LOOKAHEAD, len(extent.links) - 1))
+    prefetch(extent.slots, 2 * (extent.links[ahead] & SLOT))
+
+
+@inline
+def windows_at(extent: Extent, link: int) -> tuple[int, int]:
+    """For the step whose requests start here: where its end's window starts, and the next step."""
+    second = link
+    while True:
+        flags = extent.links[unsigned(link)] & ~SLOT
+        link += 1
+        if not flags:
+            return second, link
+        if flags & SECOND_WINDOW:
+            second = link
+
+
+@inline
+def lies_beyond(extent: Extent, link: int, key: int) -> bool:
+    """Whether a key of this request's window belongs to a later request."""
+    if not extent.links[unsigned(link)] & WINDOW_GOES_ON:
+        return False
+    answer = answer_at(extent, link)[0]
+    return offset_in(answer, key) >= offset_in(answer, answer_at(extent, link + 1)[0])
+
+
+@inline
+def slots_of(portion: Portion, lane: int) -> tuple[int, int]:
+    """The range of a lane's slots that may ask for the chunk."""
+    if lane + 2 < len(portion.directory):
+        prefetch(portion.directory, (lane + 2) * portion.directory.shape[1] + portion.first_bucket)
+        prefetch(portion.slots, 2 * portion.directory[lane + 1, portion.first_bucket])
+    directory = portion.directory
+    return int(directory[lane, portion.first_bucket]), int(directory[lane, portion.end_bucket])
+
+
+@inline
+def asks_for(portion: Portion, key: int) -> bool:
+    """False for an answered request, and for one that another chunk of its bucket will answer."""
+    return unsigned(key - portion.first_key) < unsigned(portion.end_key - portion.first_key)
+
+
+@inline
+def local_key(portion: Portion, key: int) -> int:
+    """Where a key lies among the decoded pieces."""
+    place = portion.places[unsigned(key - portion.first_key >> portion.shift)]
+    return int(place << portion.shift | key & (1 << portion.shift) - 1)
+
+
+class Arena:
+    """Room for a fixed number of requests, lent out in extents. Safe across threads.
+
+    First fit keeps the extents low, so the untouched rest costs no memory.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = min(capacity, SLOT)
+        self.slots = np.empty((self.capacity, 2), np.int64)
+        self.links = np.empty(self.capacity, np.uint32)
+        self.used = self.peak = 0
+        self._free = [(0, self.capacity)]
+        self._lock = threading.Lock()
+
+    def __getitem__(self, held: range) -> Extent:
+        return Extent(self.slots[held.start : held.stop], self.links[held.start : held.stop])
+
+    def take(self, count: int) -> range | None:
+        """Lends an extent, or returns None if there is no room."""
+        if not count:
+            return range(0)
+        with self._lock:
+            for i, (start, end) in enumerate(self._free):
+                if end - start >= count:
+                    self._free[i : i + 1] = [(start + count, end)] if start + count < end else []
+                    self.used += count
+                    self.peak = max(self.peak, start + count)
+                    return range(start, start + count)
+        return None
+
+    def give_back(self, held: range) -> None:
+        """Frees an extent."""
+        if not held:
+            return
+        with self._lock:
+            self.used -= len(held)
+            start, end = held.start, held.stop
+            start = next((a for a, b in self._free if b == start), start)
+            end = next((b for a, b in self._free if a == end), end)
+            others = [(a, b) for a, b in self._free if b < start or a > end]
+            self._free = sorted([*others, (start, end)])
+
+
+@dataclass(frozen=True)
+class Requests:
+    """All that is asked of one section in one pass. Each *lane* files its requests on its own."""
+
+    arena: Arena
+    shift: int  #: keys in a piece, as a power of two
+    bucket_shift: int  #: keys in a bucket, likewise
+    directory: Links
+    wanted: Bytes  #: per piece, whether any request asks for it
+
+    @classmethod
+    def empty(
+        cls, arena: Arena, lanes: int, pieces: int, shift: int, chunk_pieces: int
+    ) -> Requests:
+        """Buckets are one chunk wide, or as much wider as keeps them few."""
+        width = max(chunk_pieces.bit_length() - 1, ((pieces - 1) // MAX_BUCKETS).bit_length())
+        directory = np.zeros((lanes, (pieces - 1 >> width) + 2), np.uint32)
+        return cls(arena, shift, shift + width, directory, np.zeros(pieces, np.uint8))
+
+    def file(self, lane: int, planned: Ints) -> range | None:
+        """Files a lane's requests in the arena, if there is room."""
+        held = self.arena.take(len(planned))
+        if held:
+            starts = self.directory[lane]
+            _file(planned, self.shift, self.bucket_shift, self.wanted, starts, self.arena[held])
+            starts += held.start
+        return held
+
+    def withdraw(self, lane: int) -> None:
+        """Forgets a lane's requests."""
+        self.directory[lane] = 0
+
+    def portion(self, pieces: Ints, places: Ints) -> Portion:
+        """The requests that these pieces answer, when decoded into these places."""
+        first, end = int(pieces[0]), int(pieces[-1]) + 1
+        place_of = np.empty(end - first, np.int64)
+        place_of[pieces - first] = places
+        width = self.bucket_shift - self.shift
+        buckets = first >> width, (end - 1 >> width) + 1
+        keys = first << self.shift, end << self.shift
+        return Portion(self.arena.slots, self.directory, *buckets, *keys, self.shift, place_of)
+
+
+@kernel
+def _file(
+    planned: Ints, shift: int, bucket_shift: int, wanted: Bytes, starts: Links, extent: Extent
+) -> None:
+    cursors = np.zeros(len(starts), np.int64)
+    for i in range(len(planned)):
+        cursors[unsigned(planned[i, KEY] >> bucket_shift)] += 1
+        wanted[unsigned(planned[i, KEY] >> shift)] = 1
+    total = 0
+    for bucket in range(len(starts)):
+        starts[bucket] = total
+        total, cursors[bucket] = total + cursors[bucket], total
+    for i in range(len(planned)):
+        bucket = unsigned(planned[i, KEY] >> bucket_shift)
+        slot = cursors[bucket]
+        cursors[bucket] = slot + 1
+        prefetch(extent.slots, 2 * slot + 8)
+        extent.slots[unsigned(slot), KEY] = planned[i, KEY]
+        extent.slots[unsigned(slot), PAYLOAD] = planned[i, PAYLOAD]
+        extent.links[i] = slot | planned[i, FLAGS]

@@ -1,0 +1,213 @@
+"""One batch on its way through the stages. The caller serves the requests between two of them.
+
+Stage 0 uses the first table, then comes a stage per finer table, and then B. Each refines the
+bounds and plans the next one's requests, a lane at a time. A lane frees its answers before it files
+new requests, so the arena holds little more than one stage. A lane that finds no room drops out,
+unchanged, and waits for the next pass.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamfm.arrays import Ints, offsets_of, runs
+from streamfm.search import follow
+from streamfm.search.head import Head, Progress, Spans
+from streamfm.search.plan import Whole, plan
+from streamfm.search.refine import (
+    TRACE_COLUMNS,
+    Lane,
+    refine_exactly,
+    refine_from_answers,
+    refine_from_table,
+)
+from streamfm.search.requests import Arena, Requests
+
+#: Sees the stage, the lane and the trace after every refine, on a worker thread.
+Observer = Callable[[int, Lane, Ints], None]
+
+
+@dataclass
+class Part:
+    """A lane's state between stages."""
+
+    number: int
+    progress: Progress
+    first_links: Ints
+    held: range = range(0)
+
+
+@dataclass
+class Job:
+    """What one thread takes at a time: a lane of patterns, or the lanes of one long pattern."""
+
+    first: int
+    last: int
+    parts: list[Part] = field(default_factory=list)
+    dropped: bool = False
+    followed: Ints | None = None  #: per pattern, the hits that were followed
+
+
+@dataclass(frozen=True)
+class Following:
+    """Asks that long patterns be located by a last stage, on the suffix samples."""
+
+    spans: Spans
+    limit: int  #: the most hits of one pattern
+    spacing: int
+    room: int  #: the most requests that a lane may spend on it
+    found: Callable[[Ints, Ints], None]  #: takes patterns' numbers, and a position for each
+
+
+class Search:
+    """The stages of one batch. `advance` may run on many threads, each with a job of its own."""
+
+    def __init__(
+        self,
+        head: Head,
+        progress: Progress,
+        arena: Arena,
+        lane_steps: int,
+        prune: bool = True,
+        following: Following | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        self.head, self.progress, self.arena = head, progress, arena
+        self.following = following
+        self._lane_steps, self._prune, self._observer = lane_steps, prune, observer
+        self._full = False
+        self._scratch = threading.local()
+        #: The jobs that are not done yet.
+        self.jobs = [Job(*run) for run in runs(offsets_of(progress.steps + 1), lane_steps)]
+
+    def start_pass(self, jobs: list[Job]) -> int:
+        """Readies these jobs for stage 0, and returns how many lanes they have."""
+        self._full, lanes = False, 0
+        for job in jobs:
+            job.dropped, job.parts = False, []
+            for progress in self._cut(self.progress.select(job.first, job.last)):
+                job.parts.append(Part(lanes, progress, np.empty(len(progress.steps), np.int64)))
+                lanes += 1
+        return lanes
+
+    def advance(self, job: Job, stage: int, asked: Requests | None) -> None:
+        """Runs a stage. It files its requests in `asked`, which is None for the last stage."""
+        job.dropped |= stage == 0 and self._full
+        if job.dropped:
+            return
+        if stage < len(self.head.levels):
+            self._narrow(job, stage, asked)
+        elif stage == len(self.head.levels):
+            self._settle(job, asked)
+        elif self.following and job.followed is not None:
+            extent = self.arena[job.parts[-1].held]
+            positions = follow.followed_positions(extent, job.followed, self.following.spacing)
+            self.following.found(np.repeat(np.arange(job.first, job.last), job.followed), positions)
+            self._release(job.parts[-1])
+
+    def estimate(self, job: Job) -> Ints:
+        """The least and the greatest size of each last interval, from the first table alone."""
+        start_low, start_high, end_low, end_high = self._narrow(job, 0, None).T
+        return np.stack([end_low - start_high, end_high - start_low], axis=1).clip(0)
+
+    def _cut(self, progress: Progress) -> list[Progress]:
+        """Cuts a long pattern into lanes, so that the one with its last steps is a full one."""
+        steps, cursor = int(progress.steps[0]), int(progress.cursors[0])
+        if steps <= self._lane_steps:
+            return [progress]
+        ends = np.arange(steps, 0, -self._lane_steps)[::-1]
+        lengths = np.diff(ends, prepend=0)
+        cursors = cursor - ends + lengths
+        return [
+            progress._replace(cursors=cursors[i : i + 1], steps=lengths[i : i + 1])
+            for i in range(len(ends))
+        ]
+
+    def _lane(self, part: Part, bounds: Ints) -> tuple[Lane, Ints]:
+        first_steps = offsets_of(part.progress.steps)
+        trace = self._buffer("trace", int(first_steps[-1]), TRACE_COLUMNS)
+        return Lane(part.progress, bounds, first_steps, part.first_links, self._prune), trace
+
+    def _narrow(self, job: Job, stage: int, asked: Requests | None) -> Ints:
+        levels = self.head.levels
+        bounds = self.progress.intervals[job.first : job.last].repeat(2, axis=1)
+        for part in job.parts:
+            lane, trace = self._lane(part, bounds)
+            if stage == 0:
+                refine_from_table(lane, self.head.first_table, levels[0], trace)
+            else:
+                refine_from_answers(lane, self.arena[part.held], levels[stage], trace)
+            self._release(part)
+            if self._observer:
+                self._observer(stage, lane, trace)
+            if asked and not self._file(part, asked, self._plan(lane, trace, stage + 1)):
+                job.dropped = self._full = True
+                for other in job.parts:
+                    self._release(other)
+                    asked.withdraw(other.number)
+                break
+        return bounds
+
+    def _plan(self, lane: Lane, trace: Ints, stage: int) -> Ints:
+        level, whole = [*self.head.levels, self.head.bwt][stage], Whole(0, 0)
+        if self.following and level is self.head.bwt:
+            whole = Whole(self.following.spacing - 1, self.following.room // 2)
+        count = 2 * int(lane.first_steps[-1])
+        while True:
+            planned = self._buffer("planned", count, 3)
+            count = plan(lane, trace, level, whole, planned)
+            if count <= len(planned):
+                return planned[:count]
+
+    def _settle(self, job: Job, asked: Requests | None) -> None:
+        cursors = self.progress.cursors[job.first : job.last]
+        for part, later in zip(job.parts, [*job.parts[1:], None], strict=True):
+            lane, trace = self._lane(part, part.progress.intervals)
+            refine_exactly(lane, self.arena[part.held], trace)
+            cursors[:] = part.progress.cursors
+            if self._observer:
+                self._observer(len(self.head.levels), lane, trace)
+            if later is None and asked:
+                self._follow(job, lane, trace, asked)
+                return
+            self._release(part)
+            if later and cursors[0] != later.progress.cursors[0]:  # the long pattern ends here
+                break
+        for part in job.parts:
+            self._release(part)
+
+    def _follow(self, job: Job, lane: Lane, trace: Ints, asked: Requests) -> None:
+        assert self.following
+        part, spacing = job.parts[-1], self.following.spacing
+        extent = self.arena[part.held]
+        spans = self.following.spans.select(slice(job.first, job.last))
+        eligible = (lane.progress.cursors == spans.starts) & (spans.lengths >= spacing)
+        limits = self.following.limit, spacing, self.following.room
+        hits = follow.choose_followed(lane, extent, trace, eligible, *limits)
+        count = int(hits.sum()) * spacing
+        planned = self._buffer("planned", count, 3)[:count]
+        follow.follow(lane, extent, trace, hits, spacing, planned)
+        self._release(part)
+        if count and self._file(part, asked, planned):
+            job.followed = hits
+
+    def _file(self, part: Part, asked: Requests, planned: Ints) -> bool:
+        held = asked.file(part.number, planned)
+        part.held = held or range(0)
+        return held is not None
+
+    def _release(self, part: Part) -> None:
+        self.arena.give_back(part.held)
+        part.held = range(0)
+
+    def _buffer(self, name: str, rows: int, columns: int) -> Ints:
+        """This thread's scratch array, with at least so many rows. It stays in the cache."""
+        buffer: Ints | None = getattr(self._scratch, name, None)
+        if buffer is None or len(buffer) < rows:
+            buffer = np.empty((rows + rows // 8, columns), np.int64)
+            setattr(self._scratch, name, buffer)
+        return buffer

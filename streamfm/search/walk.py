@@ -1,0 +1,90 @@
+"""Gathers for walking LF, where every request is one key and every answer one value.
+
+A step of a walk needs `B[row]` before it knows its column of the table, which comes earlier in the
+file. So it takes the symbol and its rank within the cell in one pass, and the sample in the next.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamfm.arrays import Ints
+from streamfm.format.alphabet import SEPARATOR
+from streamfm.format.bwt import Rows, symbol_at
+from streamfm.format.tables import place_of
+from streamfm.jit import kernel, popcount, shift_right, unsigned
+from streamfm.search.bounds import Level
+from streamfm.search.gather import rank_in_cell
+from streamfm.search.requests import (
+    KEY,
+    PAYLOAD,
+    Extent,
+    Portion,
+    answer_at,
+    answered,
+    asks_for,
+    local_key,
+    prefetch_answers,
+    slots_of,
+)
+
+RANK_BITS = 16  #: an answer of B is a symbol, then its rank within the cell
+UNSAMPLED = -1
+
+
+@kernel
+def gather_symbols(portion: Portion, rows: Rows, finest: Level) -> None:
+    """Answers with the symbol of a row and its rank within the cell."""
+    slots = portion.slots
+    for lane in range(len(portion.directory)):
+        first, end = slots_of(portion, lane)
+        for slot in range(unsigned(first), unsigned(end)):
+            if asks_for(portion, slots[slot, KEY]):
+                row = local_key(portion, slots[slot, KEY])
+                symbol = symbol_at(rows, row)
+                rank = 0 if symbol == SEPARATOR else rank_in_cell(rows, row, symbol, finest)
+                slots[slot, KEY], slots[slot, PAYLOAD] = answered(0, 0), symbol << RANK_BITS | rank
+
+
+@kernel
+def gather_values(portion: Portion, values: Ints) -> None:
+    """Answers with the table's sample at the key."""
+    slots = portion.slots
+    for lane in range(len(portion.directory)):
+        first, end = slots_of(portion, lane)
+        for slot in range(unsigned(first), unsigned(end)):
+            if asks_for(portion, slots[slot, KEY]):
+                place = place_of(local_key(portion, slots[slot, KEY]), portion.shift)
+                slots[slot, KEY], slots[slot, PAYLOAD] = answered(0, 0), values[unsigned(place)]
+
+
+@kernel
+def gather_samples(portion: Portion, samples: tuple[Ints, Ints]) -> None:
+    """Answers with the position of a row, or `UNSAMPLED`."""
+    sampled, positions = samples
+    pieces = portion.places[-1] + 1
+    marks = np.zeros((pieces << portion.shift - 6, 2), np.int64)  # per word: a mask, and a rank
+    for sample in range(len(sampled) - 1, -1, -1):
+        row = local_key(portion, sampled[sample])
+        marks[unsigned(row >> 6), 0] |= 1 << (row & 63)
+        marks[unsigned(row >> 6), 1] = sample
+    slots = portion.slots
+    for lane in range(len(portion.directory)):
+        first, end = slots_of(portion, lane)
+        for slot in range(unsigned(first), unsigned(end)):
+            if asks_for(portion, slots[slot, KEY]):
+                row = local_key(portion, slots[slot, KEY])
+                mask, position = marks[unsigned(row >> 6), 0], UNSAMPLED
+                if shift_right(mask, row) & 1:
+                    position = positions[
+                        marks[row >> 6, 1] + popcount(mask & (1 << (row & 63)) - 1)
+                    ]
+                slots[slot, KEY], slots[slot, PAYLOAD] = answered(0, 0), position
+
+
+@kernel
+def collect(extent: Extent, out: Ints) -> None:
+    """The answers, in the order in which they were asked for."""
+    for link in range(len(out)):
+        prefetch_answers(extent, link)
+        out[link] = answer_at(extent, link)[1]
