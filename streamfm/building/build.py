@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -35,6 +36,11 @@ class Build:
     scratch: Path | None = None
     layout: Layout = field(default_factory=Layout)
     progress: Progress = lambda phase, done, total: None
+    append: bool = False  #: add to the index at `output`; if there is none, start one
+    force: bool = False  #: replace an existing output
+    fingerprint: str | None = None  #: of the input; with one, an interrupted build can resume
+    size: int | None = None  #: about how many symbols will come, if known
+    stop: threading.Event = field(default_factory=threading.Event)  #: set it to cancel
 
 
 def build_file(build: Build, blocks: Iterable[RecordBlock]) -> Header:

@@ -83,7 +83,7 @@ class Single(Backend):
         return self.scheduler.second_pass_error(why, Kind.RECORDS if locating else Kind.B, work)
 
     async def count(self, spans: Spans, held: int) -> Ints:
-        return np.diff(await self.intervals(spans, held)).ravel()
+        return _sizes(await self.intervals(spans, held))
 
     async def intervals(self, spans: Spans, held: int) -> Ints:
         progress = await self._begin(spans, whole=True)
@@ -121,7 +121,7 @@ class Single(Backend):
         following = Following(spans, limit, spacing, room, found)
         await self.finish(progress, held + self.work // 8, following=following)
         intervals = _whole_matches(spans, progress)
-        starts, counts = intervals[:, 0], np.diff(intervals).ravel()
+        starts, counts = intervals[:, 0], _sizes(intervals)
         wanted = np.where(followed, 0, counts.clip(max=limit))
         if wanted.any() and self.scheduler.one_pass(Kind.SUFFIX_SAMPLES):
             why = (
@@ -204,6 +204,11 @@ class Single(Backend):
 def _whole_matches(spans: Spans, progress: Progress) -> Ints:
     progress.intervals[(progress.cursors != spans.starts) | (spans.starts == spans.ends)] = 0
     return progress.intervals
+
+
+def _sizes(intervals: Ints) -> Ints:
+    sizes: Ints = intervals[:, 1] - intervals[:, 0]
+    return sizes
 
 
 def _distinct(ascending: Ints) -> Ints:
