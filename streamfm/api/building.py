@@ -1,20 +1,26 @@
-"""Builds an index from users' files."""
+"""Builds an index, or a collection, from users' files."""
 
 from __future__ import annotations
 
 import asyncio
 import os
+import threading
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from streamfm.api.opening import read_info
 from streamfm.building.build import Build, Progress, build_file
-from streamfm.building.layout import Layout
 from streamfm.building.summary import BuildSummary
-from streamfm.errors import InputError
-from streamfm.format.alphabet import Alphabet
+from streamfm.errors import UsageError
 from streamfm.index.info import Info
-from streamfm.inputs import RecordReader
 from streamfm.pipeline.budget import Budget, thread_count
+from streamfm.shards.job import Job, ReaderOptions, stoppable
+from streamfm.storage import display_name, is_url
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 async def build_index(
@@ -28,21 +34,73 @@ async def build_index(
     ignore_case: bool = False,
     count_only: bool = False,
     force: bool = False,
+    append: bool = False,
+    shard_size: int | str | None = None,
     memory: int | str | Budget | None = None,
     threads: int | None = None,
     scratch: str | os.PathLike[str] | None = None,
+    scheduler: str | Client | None = None,
     progress: Progress | None = None,
 ) -> BuildSummary:
-    """Indexes files, folders or `"-"`. The output appears whole, or not at all."""
-    warnings: list[str] = []
-    options = {"format": format, "field": field, "encoding": encoding, "alphabet": alphabet}
-    with RecordReader(inputs, output=Path(output), warn=warnings.append, **options) as reader:  # type: ignore[arg-type]
-        if Path(output).exists() and not force:
-            raise InputError(f"{output}: it exists; use --force to replace it")
-        layout = Layout(sample_spacing=0) if count_only else Layout()
-        kind = Alphabet.of(reader.alphabet, ignore_case)
-        build = Build(Path(output), kind, Budget.of(memory), thread_count(threads), None, layout)
-        info = Info.of(await asyncio.to_thread(build_file, build, reader))
-    sizes = info.records, info.symbols, info.unmatchable, info.size, info.shards
-    guesses = reader.formats, reader.encodings, info.alphabet, info.ignore_case
-    return BuildSummary(*guesses, *sizes, tuple(warnings))
+    """Indexes files, folders or `"-"`. The output appears whole, or not at all.
+
+    An existing output is refused, unless `force` replaces it or `append` adds to it. An append
+    inherits `ignore_case`, `count_only` and `shard_size`. With `shard_size`, in symbols, the output
+    is a collection: a folder or an `s3://` URL, whose shards a Dask `scheduler` may build.
+    `progress` is called from any thread with a phase, the work done, and the total if known.
+
+    Cancelling stops the build and waits for it. The old output stays, and a rerun resumes.
+    """
+    if isinstance(inputs, str | bytes | os.PathLike):
+        raise TypeError("inputs must be a list of paths, not one path")
+    if force and append:
+        raise UsageError("--force replaces the output and --append adds to it; choose one")
+    job = Job(
+        [os.fspath(path) for path in inputs],
+        os.fspath(output),
+        ReaderOptions(format=format, field=field, encoding=encoding, alphabet=alphabet),
+        ignore_case,
+        count_only,
+        force,
+        append,
+        Budget.of(memory),
+        thread_count(threads),
+        None if scratch is None else Path(scratch),
+        progress or (lambda phase, done, total: None),
+        [],
+        threading.Event(),
+    )
+    if scratch is not None and not await asyncio.to_thread(os.path.isdir, scratch):
+        raise UsageError(f"{os.fspath(scratch)}: the scratch folder does not exist")
+    many = is_url(job.output) or await asyncio.to_thread(os.path.isdir, job.output)
+    if shard_size is not None or many:
+        raise UsageError(f"{display_name(output)}: collections cannot be built yet")
+    if scheduler is not None:
+        raise UsageError("a cluster builds shards; give --shard-size, or leave --scheduler out")
+    old = None
+    if await asyncio.to_thread(os.path.lexists, job.output):
+        job.refuse_existing()
+        if append:
+            job.check_flags(old := await read_info(Path(job.output).absolute()))
+    return await stoppable(partial(_build_one, job, old), job.stop)
+
+
+def _build_one(job: Job, old: Info | None) -> BuildSummary:
+    with job.reader() as reader:
+        alphabet, layout = job.shape(reader.alphabet, old)
+        build = Build(
+            output=Path(job.output),
+            alphabet=alphabet,
+            budget=job.budget,
+            threads=job.threads,
+            scratch=job.scratch,
+            layout=layout,
+            progress=job.progress,
+            append=job.append,
+            force=job.force,
+            fingerprint=reader.fingerprint,
+            size=reader.size,
+            stop=job.stop,
+        )
+        info = Info.of(build_file(build, reader))
+    return job.summary(reader.formats, reader.encodings, info)

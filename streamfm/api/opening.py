@@ -7,6 +7,7 @@ from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from streamfm.errors import UsageError
 from streamfm.format.records import Records
 from streamfm.index.info import Info, stream_records
 from streamfm.index.verifying import find_damage
@@ -16,6 +17,8 @@ from streamfm.pipeline.workers import Workers
 from streamfm.storage import Location, open_source
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from streamfm.index.backend import Backend
     from streamfm.index.public import Index
 
@@ -47,6 +50,7 @@ def open_index(
     memory: int | str | Budget | None = None,
     resident: int | str | None = None,
     threads: int | None = None,
+    scheduler: str | Client | None = None,
 ) -> Opening:
     """Opens a path, an `http(s)://` or `s3://` URL, `"-"`, or an async stream of bytes.
 
@@ -54,6 +58,8 @@ def open_index(
     `resident` of it may keep sections of the index between passes. Sizes are bytes, or like `"1G"`.
     Cancelling the opening leaves nothing open.
     """
+    if scheduler is not None:
+        raise UsageError("a cluster runs the shards of a collection; leave --scheduler out")
     kept = None if resident is None else parse_size(resident)
     return Opening(partial(_open_backend, location, Budget.of(memory), kept, thread_count(threads)))
 
