@@ -6,7 +6,7 @@ import asyncio
 import operator
 import os
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import aclosing, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -159,6 +159,10 @@ class Session:
         """The text of the regions, in parts. All are checked before the first part."""
         self._need_samples("extract")
         return extract_parts(self.backend, self._turn(), regions)
+
+    def turn(self) -> AbstractAsyncContextManager[None]:
+        """Gives a layer above the backend to itself."""
+        return self._turn()()
 
     async def refresh(self) -> bool:
         """Moves to the new index if the one at this location was replaced, and says whether it did.

@@ -76,16 +76,27 @@ async def extract_parts(
 
 async def _resolve(backend: Backend, regions: Sequence[Region]) -> tuple[Ints, Ints]:
     """The positions at which each region starts and ends."""
+    spans, errors = await resolve_each(backend, regions)
+    for error in errors.values():
+        raise error
+    return spans[0], spans[1]
+
+
+async def resolve_each(
+    backend: Backend, regions: Sequence[Region]
+) -> tuple[Ints, dict[int, InputError]]:
+    """A row of starts and one of ends, and each bad region's error. Safe to cancel."""
     readings = [_readings(region) for region in regions]
     found = await _find(backend, {reading.name for own in readings for reading in own})
-    spans = np.empty((2, len(regions)), np.int64)
+    spans, errors = np.zeros((2, len(regions)), np.int64), {}
     for number, own in enumerate(readings):
         known = [reading for reading in own if reading.name in found]
         if not known:
             missing = printable(own[-1].name)
-            raise InputError(
+            errors[number] = InputError(
                 f"{backend.name}: no record is named {missing}; `info --records` lists them"
             )
+            continue
         (name, start, end), places = known[0], found[known[0].name]
         origin, length = places[0]
         end = length if end is None else end
@@ -98,8 +109,8 @@ async def _resolve(backend: Backend, regions: Sequence[Region]) -> tuple[Ints, I
         else:
             spans[:, number] = origin + start, origin + end
             continue
-        raise InputError(f"{backend.name}: {printable(name)} {problem}")
-    return spans[0], spans[1]
+        errors[number] = InputError(f"{backend.name}: {printable(name)} {problem}")
+    return spans, errors
 
 
 def _readings(region: Region) -> list[_Reading]:
