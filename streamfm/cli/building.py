@@ -1,0 +1,39 @@
+"""`build`: runs the library's build, and says what it took the input for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from streamfm.api.building import build_index
+from streamfm.building.summary import BuildSummary
+from streamfm.cli.console import plural, rounded
+from streamfm.cli.runner import Job, announcing_compilation
+from streamfm.errors import printable
+from streamfm.storage import display_name
+
+
+async def build(job: Job, inputs: tuple[str, ...], output: str, **options: Any) -> None:
+    """Builds the index. Cancelling leaves the output as it was."""
+    given = {name: value for name, value in options.items() if value}
+    with announcing_compilation(job.console):
+        summary = await build_index(inputs, output, progress=job.console.progress, **given)
+    for warning in summary.warnings:
+        job.console.warn(warning)
+    job.console.notice(_guesses(summary))
+    job.console.notice(f"wrote {printable(display_name(output))}: {_sizes(summary)}")
+
+
+def _guesses(summary: BuildSummary) -> str:
+    case = " (case ignored)" if summary.ignore_case and summary.alphabet == "bytes" else ""
+    return (
+        f"format {' and '.join(summary.formats)}, alphabet {summary.alphabet}{case}, "
+        f"encoding {' and '.join(summary.encodings)}"
+    )
+
+
+def _sizes(summary: BuildSummary) -> str:
+    shards = f" in {summary.shards:,} shards" if summary.shards > 1 else ""
+    return (
+        f"{plural(summary.records, 'record')}, {plural(summary.symbols, 'symbol')}, "
+        f"{plural(summary.unmatchable, 'unmatchable character')}, {rounded(summary.size)}{shards}"
+    )

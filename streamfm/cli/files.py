@@ -1,0 +1,153 @@
+"""The files that a command writes beside its results. They appear whole, or not at all.
+
+None replaces an input, the index or another of them. A device or a pipe is written directly.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Protocol
+
+from streamfm.cli.console import write_all
+from streamfm.errors import StorageError, UsageError, printable
+
+
+class _Compressor(Protocol):
+    def compress(self, data: bytes | memoryview, /) -> bytes: ...
+    def flush(self) -> bytes: ...
+
+
+class OutputFile:
+    """One file, compressed if its name says so. Its methods raise `StorageError`."""
+
+    def __init__(self, path: str) -> None:
+        self._name, self.path = printable(path), os.path.realpath(path)
+        self._compressor = _compressor(path)
+        self._draft: str | None = None
+        with self._reporting():
+            if _is_stream(path):
+                self._file = open(path, "ab", buffering=0)  # noqa: SIM115
+                return
+            folder = os.path.dirname(self.path)
+            self._draft = os.path.join(folder, f".streamfm-{os.urandom(6).hex()}.part")
+            self._file = open(self._draft, "xb", buffering=0)  # noqa: SIM115
+            with suppress(OSError):  # a file that is replaced keeps its permissions
+                os.chmod(self._draft, stat.S_IMODE(os.stat(self.path).st_mode))
+
+    def write(self, data: bytes | memoryview) -> None:
+        """Appends the bytes."""
+        with self._reporting():
+            packed = self._compressor.compress(data) if self._compressor else data
+            write_all(self._file.fileno(), packed)
+
+    def finish(self) -> None:
+        """Writes what is left, which is the last chance for a full disk to show."""
+        with self._reporting(), self._file:
+            if self._compressor:
+                write_all(self._file.fileno(), self._compressor.flush())
+
+    def publish(self) -> None:
+        """Gives the finished file its name."""
+        if self._draft:
+            with self._reporting():
+                os.replace(self._draft, self.path)
+
+    def discard(self) -> None:
+        """Removes the file, unless it is published."""
+        with suppress(OSError):
+            if self._draft:
+                os.unlink(self._draft)
+        with suppress(OSError):
+            self._file.close()
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StorageError(f"{self._name}: cannot write: {error.strerror}") from error
+
+
+class OutputFiles:
+    """All the files of one command."""
+
+    def __init__(self) -> None:
+        self._files: list[OutputFile] = []
+        self._inputs: list[str] = []
+
+    def protect(self, inputs: Iterable[str | None]) -> None:
+        """Names paths, folders or "-" that no file created later may replace."""
+        self._inputs += filter(None, inputs)
+
+    def create(self, option: str, path: str) -> OutputFile:
+        """Starts the file that an option names."""
+        if problem := self._objection(path):
+            raise UsageError(f"{option} '{printable(path)}': {problem}; choose another name")
+        self._files.append(OutputFile(path))
+        return self._files[-1]
+
+    def publish(self) -> None:
+        """Puts every file in place."""
+        for file in self._files:
+            file.finish()
+        for file in self._files:
+            file.publish()
+
+    def discard(self) -> None:
+        """Removes every file that is not published."""
+        for file in self._files:
+            file.discard()
+
+    def _objection(self, path: str) -> str | None:
+        real = os.path.realpath(path)
+        if path == "-":
+            return "standard output is for the results"
+        if os.path.isdir(real) or path.endswith(os.sep):
+            return "it is a folder"
+        if os.path.isfile(real) and any(
+            _same(place, 0 if source == "-" else source)
+            for source in self._inputs
+            for place in (real, os.path.dirname(real))
+        ):
+            return "it is an input or the index"
+        if not _is_stream(path) and (_same(real, 1) or real in (f.path for f in self._files)):
+            return "another output goes there"
+        return None
+
+
+def _same(path: str, other: str | int) -> bool:
+    try:
+        return os.path.samestat(os.stat(path), os.stat(other))
+    except OSError:
+        return False
+
+
+def _is_stream(path: str) -> bool:
+    """Whether it is a device, a pipe or an open descriptor, which renaming would not reach."""
+    if path.startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")):
+        return True
+    return os.path.exists(path) and not os.path.isfile(path)
+
+
+def _compressor(path: str) -> _Compressor | None:
+    match os.path.splitext(path)[1].lower():
+        case ".gz":
+            import zlib
+
+            return zlib.compressobj(1, wbits=31)  # higher levels would be slower than the search
+        case ".bz2":
+            import bz2
+
+            return bz2.BZ2Compressor()
+        case ".xz":
+            import lzma
+
+            return lzma.LZMACompressor(preset=0)  # 3 MiB; the default takes 94
+        case ".zst":
+            import zstandard
+
+            return zstandard.ZstdCompressor(write_checksum=True).compressobj()
+    return None

@@ -1,0 +1,155 @@
+"""The options that commands share, gathered into one argument for each concern."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import reduce, wraps
+from typing import Any
+
+import click
+
+from streamfm.errors import UsageError
+from streamfm.pipeline.budget import PROCESS_BYTES, Budget, parse_size
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+@dataclass(frozen=True)
+class Target:
+    """An index, and how to open it."""
+
+    index: str
+    memory: Budget
+    resident: int | None
+    threads: int | None
+    stats: str | None
+    scheduler: str | None = None
+
+
+@dataclass(frozen=True)
+class PatternInput:
+    """Where the patterns come from."""
+
+    patterns: str | None
+    arguments: tuple[str, ...]
+    pattern_format: str
+    field: str | None
+    encoding: str | None
+
+    @property
+    def path(self) -> str | None:
+        """The file or "-", unless the patterns are arguments."""
+        return None if self.arguments else "-" if self.patterns is None else self.patterns
+
+
+def size(_: click.Context, __: click.Parameter, value: str | None) -> int | None:
+    """The callback of an option that takes a SIZE."""
+    try:
+        return None if value is None else parse_size(value)
+    except UsageError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def one_standard_input(**sources: str | None) -> None:
+    """Refuses two inputs that would both read standard input."""
+    readers = [name for name, path in sources.items() if path in ("-", "/dev/stdin", "/dev/fd/0")]
+    if len(readers) > 1:
+        raise click.UsageError(
+            f"{readers[0]} and {readers[1]} cannot both come from standard input; name a file "
+            "for one of them."
+        )
+
+
+def _budget(context: click.Context, parameter: click.Parameter, value: str | None) -> Budget:
+    return Budget.of(size(context, parameter, value), PROCESS_BYTES)
+
+
+def _folder(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+    if value is not None and not os.path.isdir(value):
+        raise click.BadParameter(f"there is no folder {value!r}.")
+    return value
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    return lambda function: reduce(lambda inner, wrap: wrap(inner), reversed(decorators), function)
+
+
+def _gathered(name: str, kind: type[Target | PatternInput]) -> Decorator:
+    """Replaces the options that are named like the fields of `kind` by one instance of it."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(function)
+        def gather(**options: Any) -> Any:
+            own = {f.name: options.pop(f.name) for f in fields(kind) if f.name in options}
+            return function(**options, **{name: kind(**own)})
+
+        return gather
+
+    return decorate
+
+
+quiet = click.option("-q", "--quiet", is_flag=True, help="No progress, notices or warnings.")
+memory = click.option(
+    "--memory",
+    metavar="SIZE",
+    callback=_budget,
+    help="Cap on the whole process's memory, like 512M or 4G. Default: half of what is available.",
+)
+threads = click.option(
+    "--threads", metavar="N", type=click.IntRange(1), help="Default: the cores available."
+)
+scratch = click.option(
+    "--scratch", metavar="DIR", callback=_folder, help="Where temporary files go."
+)
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run the shards on this Dask cluster."
+)
+encoding = click.option(
+    "--encoding", metavar="NAME", help="Convert the input from this encoding, such as cp1252."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON Lines with named keys.")
+
+#: INDEX, --memory, --resident, --threads, --stats and --scheduler if declared, as `target`.
+target = _together(
+    click.argument("index"),
+    memory,
+    click.option(
+        "--resident",
+        metavar="SIZE",
+        callback=size,
+        help="How much of the index may stay in memory; 0 streams it.",
+    ),
+    threads,
+    click.option("--stats", metavar="FILE", help="Write the work done to this file, as JSON."),
+    _gathered("target", Target),
+)
+
+#: What every query of patterns takes, as `target`, `source`, `both_strands`, `as_json`, `quiet`.
+query = _together(
+    click.option(
+        "-e", "arguments", metavar="PATTERN", multiple=True, help="A pattern. May be repeated."
+    ),
+    click.option(
+        "--pattern-format",
+        type=click.Choice(["auto", "lines", "fasta", "fastq", "jsonl"]),
+        default="auto",
+        help="The format of PATTERNS. Default: auto.",
+    ),
+    click.option(
+        "--field", metavar="KEY", help="The key of a JSON line. Default: pattern, else text."
+    ),
+    encoding,
+    click.option(
+        "--both-strands/--forward-only",
+        default=None,
+        help="In DNA, search for the reverse complement too, or not.",
+    ),
+    as_json,
+    target,
+    click.argument("patterns", required=False),
+    scheduler,
+    quiet,
+    _gathered("source", PatternInput),
+)
