@@ -1,81 +1,106 @@
-"""Builds an index from records. The output appears whole, or not at all."""
+"""Builds an index from records, or adds them to one. The output changes whole, or not at all."""
 
 from __future__ import annotations
 
-import os
-import tempfile
-import threading
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+import errno
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 
-import numpy as np
-
-from streamfm.building.layout import Layout
-from streamfm.building.sorting import histogram, suffix_order, transform
-from streamfm.building.text import Text, normalise
-from streamfm.building.writer import IndexWriter, RecordWriter
-from streamfm.errors import InputError, StorageError
+from streamfm.building.options import Build, Progress
+from streamfm.building.sizes import Sizes, disk_bytes
+from streamfm.building.steps import State, Steps
+from streamfm.building.stored import Stored
+from streamfm.building.workspace import Workspace
+from streamfm.errors import IndexFormatError, InputError, StorageError, StreamFMError, UsageError
 from streamfm.format.alphabet import Alphabet
-from streamfm.format.header import Header
+from streamfm.format.header import VERSION, Header, Kind
 from streamfm.inputs import RecordBlock
-from streamfm.pipeline.budget import Budget
 
-#: Takes the phase, the work done in it, and its total if known. Called from any thread.
-Progress = Callable[[str, int, int | None], None]
+__all__ = ["Build", "Progress", "build_file", "existing_alphabet"]
+
+_SCRATCH_VERSION = 1  # a checkpoint of another version is not resumed
 
 
-@dataclass(frozen=True)
-class Build:
-    """How to build one index file."""
-
-    output: Path
-    alphabet: Alphabet
-    budget: Budget
-    threads: int = 1
-    scratch: Path | None = None
-    layout: Layout = field(default_factory=Layout)
-    progress: Progress = lambda phase, done, total: None
-    append: bool = False  #: add to the index at `output`; if there is none, start one
-    force: bool = False  #: replace an existing output
-    fingerprint: str | None = None  #: of the input; with one, an interrupted build can resume
-    size: int | None = None  #: about how many symbols will come, if known
-    stop: threading.Event = field(default_factory=threading.Event)  #: set it to cancel
+def existing_alphabet(path: Path) -> Alphabet:
+    """The alphabet of a local index, which the records appended to it must have."""
+    return Stored(path).header.alphabet
 
 
 def build_file(build: Build, blocks: Iterable[RecordBlock]) -> Header:
-    """Sorts the records in memory, and renames the finished index into place."""
-    output = build.output
+    """Builds within the budget, and renames the finished index into place.
+
+    A build that resumes does not read `blocks`. Call it on a thread with no running event loop.
+    """
+    sizes = build.sizes or Sizes.of(build.budget)
+    space = Workspace(build.output, build.scratch)
     try:
-        with tempfile.TemporaryDirectory(prefix=f".{output.name}.", dir=output.parent) as folder:
-            header = _write(build, blocks, Path(folder))
-            os.replace(Path(folder, "index"), output)
+        with space.locked():
+            return _resume_or_start(build, sizes, space, blocks)
     except OSError as error:
-        raise StorageError(f"{output}: cannot write the index: {error.strerror}") from error
+        message = f"{build.output}: cannot write the index: {error.strerror or error}"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            message += "; make room, and run the same command again"
+        elif build.scratch and str(error.filename).startswith(str(build.scratch)):
+            message = f"{build.scratch}: cannot hold the scratch files: {error.strerror}"
+        raise StorageError(message) from error
+
+
+def _resume_or_start(
+    build: Build, sizes: Sizes, space: Workspace, blocks: Iterable[RecordBlock]
+) -> Header:
+    key = repr((VERSION, _SCRATCH_VERSION, build.fingerprint, build.alphabet, build.layout))
+    saved = space.load()
+    state = State(**saved) if build.fingerprint and saved.get("key") == key else None
+    if state and state.finished is not None:  # a crash after the rename must not append twice
+        with suppress(StreamFMError):
+            if (header := Stored(build.output).header).identity == state.finished:
+                space.remove()
+                return header
+    space.refuse_existing(replace=build.force or build.append)
+    base = Stored(build.output) if build.append and build.output.exists() else None
+    if base:
+        build = _inheriting(build, base.header)
+    if state and state.base != (base and base.header.identity):
+        state = None
+    if state is None:
+        space.remove()
+        if build.size is not None:
+            space.require_space(*disk_bytes(build.size, base.header.rows if base else 0, sizes))
+    steps = Steps(build, sizes, space, base)
+    durable = build.fingerprint is not None
+    try:
+        space.tidy()
+        state = state or steps.read(blocks, key)
+        while True:
+            space.save(asdict(state), steps.needs(state), durable)
+            following, header = steps.add_block(state)
+            if not following.end:
+                break
+            state = following
+        space.save(asdict(replace(state, finished=header.identity)), steps.needs(state), durable)
+        build.check_stop()
+        space.publish(replace=build.force or base is not None)
+    except BaseException as error:
+        if durable and space.load() and not isinstance(error, IndexFormatError):
+            space.abandon_step()
+        else:
+            space.remove()
+        raise
+    space.remove()
     return header
 
 
-def _write(build: Build, blocks: Iterable[RecordBlock], scratch: Path) -> Header:
-    records = RecordWriter(build.layout, scratch)
-    parts = list(normalise(blocks, build.alphabet, records))
-    if not any(len(part.symbols) for part in parts):
-        raise InputError("there are no symbols to index")
-    text = Text.join(parts)
-    del parts
-    separators, *counts = histogram(text.symbols)[:257].tolist()
-    symbols = records.extent - records.records
-    outline = Header(0, build.alphabet, 0, records.records, symbols, separators, tuple(counts), ())
-    writer = IndexWriter(outline, build.layout, scratch)
-    inverse = []
-    for slab in transform(text, suffix_order(text.symbols), build.layout.sample_spacing):
-        writer.add_rows(slab.symbols)
-        writer.suffix_samples.add(slab.suffix_rows, slab.suffix_positions)
-        inverse.append(np.stack([slab.inverse_positions, slab.inverse_rows]))
-    positions, rows = np.hstack(inverse)
-    order = np.argsort(positions)
-    writer.inverse_samples.add(positions[order], rows[order])
-    with Path(scratch, "index").open("wb") as file:
-        header = writer.finish(file, records)
-        file.flush()
-        os.fsync(file.fileno())
-    return header
+def _inheriting(build: Build, old: Header) -> Build:
+    """The build with the old index's sampling. Refuses records that cannot join it."""
+    if old.alphabet != build.alphabet:
+        raise InputError(
+            f"{build.output}: its alphabet is {old.alphabet}, and that of the new records is "
+            f"{build.alphabet}; build a separate index for them"
+        )
+    sampled = old.has(Kind.SUFFIX_SAMPLES)
+    if not old.has(Kind.RECORDS) or sampled != old.has(Kind.INVERSE_SAMPLES):
+        raise UsageError(f"{build.output}: it lacks a section that appending needs; rebuild it")
+    spacing = old[Kind.SUFFIX_SAMPLES].spacing if sampled else 0
+    return replace(build, layout=replace(build.layout, sample_spacing=spacing))

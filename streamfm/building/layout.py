@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streamfm.format.alphabet import Alphabet
 
@@ -23,6 +23,11 @@ class Layout:
     sample_shift: int = 16
     record_shift: int = 18
     zstd_level: int = 5
+
+    def intermediate(self) -> Layout:
+        """For an index that only ranks the next block, and is soon rewritten: quick, not small."""
+        shift = self.bwt_shift or 16
+        return replace(self, lookup_length=0, sample_spacing=0, bwt_shift=shift, zstd_level=-1)
 
     def spacings_for(self, alphabet: Alphabet, columns: int, rows: int) -> tuple[int, ...]:
         """As many levels as it takes for the first to be small."""

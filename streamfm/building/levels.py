@@ -50,13 +50,11 @@ class LevelWriter:
             self._coarser.finish()
 
     def _add_cells(self, counts: Counts, spacing: int) -> None:
-        while counts.shape[1]:
-            part, counts = np.hsplit(counts, [(self._span - self._filled) // spacing])
-            cells = (self._filled + spacing * np.arange(part.shape[1])) // self.draft.spacing
-            firsts = np.flatnonzero(np.diff(cells, prepend=-1))
-            sums = np.add.reduceat(part, firsts, axis=1, dtype=np.uint32)
-            self._counts[:, cells[0] : cells[-1] + 1] += sums
-            self._advance(part.shape[1] * spacing)
+        ratio, first, cells = self.draft.spacing // spacing, 0, counts.shape[1] - _SKEW
+        while count := min(cells - first, (self._span - self._filled) // spacing):
+            _add_up(counts, first, count, self._filled // spacing, ratio, self._counts)
+            self._advance(count * spacing)
+            first += count
 
     def _advance(self, rows: int) -> None:
         self._filled += rows
@@ -70,7 +68,7 @@ class LevelWriter:
                 spool.add(tables.encode(value, column.astype(np.int64)))
         self._values = self._values + counts[:-1].sum(axis=1, dtype=np.int64)
         if self._coarser:
-            self._coarser._add_cells(counts, self.draft.spacing)
+            self._coarser._add_cells(self._counts, self.draft.spacing)
         self._counts[:] = self._filled = 0
 
 
@@ -86,3 +84,16 @@ def _count_cells(
             column = column_of[unsigned(symbols[unsigned(row)] - SEPARATOR)]
             counts[unsigned(column), unsigned(cell)] += 1
         start = end
+
+
+@kernel
+def _add_up(fine: Counts, first: int, count: int, filled: int, ratio: int, coarse: Counts) -> None:
+    """Adds some fine cells to the coarse ones, which hold `filled` of them already."""
+    for column in range(len(fine)):
+        cell, start, end = filled // ratio, 0, ratio - filled % ratio
+        while start < count:
+            total = 0
+            for at in range(start, min(end, count)):
+                total += fine[column, unsigned(first + at)]
+            coarse[column, unsigned(cell)] += total
+            cell, start, end = cell + 1, end, end + ratio

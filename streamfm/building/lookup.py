@@ -6,6 +6,7 @@ strings in alphabetical order ascend.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import islice
 
 import numpy as np
@@ -20,26 +21,26 @@ from streamfm.jit import kernel, popcount
 _CHUNK_ROWS = 1 << 20
 
 
-def write_lookup(outline: Header, transform: Draft, shift: int, spool: Spool) -> Draft:
+def write_lookup(
+    outline: Header, transform: Draft, shift: int, spool: Spool, check: Callable[[], None]
+) -> Draft:
     """Two columns: the running sums of the intervals' sizes, and of the gaps before them."""
     endpoints = np.array([0, outline.rows])
     if outline.lookup_length:
         endpoints = outline.first_rows[np.add.outer(outline.columns, [0, 1]).ravel()]
     for _ in range(1, outline.lookup_length):
-        endpoints = _extend(outline, transform, endpoints)
-    starts, ends = endpoints[0::2], endpoints[1::2]
-    gaps = starts.copy()
-    gaps[1:] -= ends[:-1]
-    for differences in ends - starts, gaps:
+        endpoints = _extend(outline, transform, endpoints, check)
+    for column in 1, 0:
         value = 0
-        for first in range(0, len(differences), 1 << shift):
-            piece = differences[first : first + (1 << shift)]
+        for first in range(0, len(endpoints), 2 << shift):
+            before = endpoints[first - 1] if first else 0
+            piece = np.diff(endpoints[first : first + (2 << shift)], prepend=before)[column::2]
             spool.add(tables.encode(value, np.pad(piece, (0, (1 << shift) - len(piece)))))
             value += int(piece.sum())
     return Draft(Kind.LOOKUP, shift, 1, [spool])
 
 
-def _extend(outline: Header, transform: Draft, endpoints: Ints) -> Ints:
+def _extend(outline: Header, transform: Draft, endpoints: Ints, check: Callable[[], None]) -> Ints:
     section = Section(
         Kind.B, codec_of(Kind.B, outline.alphabet), False, transform.shift, 1, 0, 0, 0
     )
@@ -50,6 +51,7 @@ def _extend(outline: Header, transform: Draft, endpoints: Ints) -> Ints:
     payloads = (payload + bytes(CHECKSUM_BYTES) for payload in transform.spools[0])
     first_word = done = 0
     while pieces := list(islice(payloads, per_chunk)):
+        check()
         data = np.frombuffer(bytearray().join(pieces), np.uint8)
         offsets = offsets_of(np.array([len(piece) for piece in pieces]))
         bwt.decode(section, Chunk(np.arange(len(pieces)), data, offsets), rows)

@@ -1,44 +1,90 @@
-"""Sorts the suffixes of a text in memory, and reads B and the samples off their order."""
+"""Sorts the suffixes of one block in memory, and reads its B and its samples off their order.
+
+A block's last segment may run on into the *tail*, the text that is indexed already. Ranking has
+told which of the block's suffixes are greater than the tail. The tail's first symbol is split in
+three: for the suffixes below the tail, for the tail itself at the block's end, and for those above.
+A plain sort then settles every comparison that runs off the block.
+
+Until the text before it is merged, the block's first suffix has a separator in B.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.building.text import Text
+from streamfm.building.sizes import release_memory
+from streamfm.building.streams import ArrayFile
+from streamfm.building.text import OFFSET, POSITION, Text
 from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.jit import kernel, popcount, prefetch, shift_right, unsigned
 
 Order = NDArray[np.signedinteger[Any]]
 
-_SLAB = 1 << 20
-_SYMBOL, _SAMPLED, _INVERSE = 0x1FF, 0x200, 0x400
+#: A *sample* is a row, and its position shifted to make room for the sections that it belongs to.
+SUFFIX, INVERSE, FLAG_BITS = 1, 2, 2
+
+_SLAB = 1 << 16
+_TEXT_SLAB = 1 << 19
+_VALUES = 259  # the separator, 256 symbols, and two more for the split
+_SYMBOL_BITS = 9
+_SYMBOL = (1 << _SYMBOL_BITS) - 1
 
 
-class Slab(NamedTuple):
-    """Consecutive rows of B, and those of them that are sampled, with their positions."""
+class Block(NamedTuple):
+    """Offsets of the text."""
 
-    symbols: Symbols
-    suffix_rows: Ints
-    suffix_positions: Ints
-    inverse_rows: Ints
-    inverse_positions: Ints
-
-
-@kernel
-def histogram(symbols: Symbols) -> Ints:
-    """How often each value occurs, starting from `SEPARATOR`. Values stay below 511."""
-    counts = np.zeros(512, np.int64)
-    for symbol in symbols:
-        counts[unsigned(symbol - SEPARATOR)] += 1
-    return counts
+    text: Text
+    start: int
+    end: int
+    #: If the block runs on into the tail, a bit per suffix: whether it is greater than the tail.
+    greater: Bytes | None
 
 
-def suffix_order(symbols: Symbols) -> Order:
+class Sorted(NamedTuple):
+    """What is left in memory of a sorted block."""
+
+    counts: Ints  #: of the separator, and then of each symbol
+    first_row: int  #: of the block's first suffix
+
+
+def sort_block(
+    block: Block, spacing: int, rows: ArrayFile, samples: ArrayFile, check: Callable[[], None]
+) -> Sorted:
+    """Writes the block's B, and its samples by row unless the spacing is 0. `check` may raise."""
+    order = _suffix_order(block, check)
+    before = block.text.read(block.start - 1, block.end)
+    counts = _histogram(before[1:])[:257]
+    segments = block.text.segments_in(block.start, block.end)
+    _tag(before, segments, spacing)
+    first_row = 0
+    for first in range(0, len(order), _SLAB):
+        check()
+        symbols, sampled, found = _read_off(before, segments, order[first : first + _SLAB], first)
+        rows.add(symbols)
+        samples.add(sampled)
+        first_row = max(first_row, found)
+    return Sorted(counts, first_row)
+
+
+def _values(block: Block, check: Callable[[], None]) -> Iterator[Symbols]:
+    """What is sorted: the block's symbols, split if it runs on into the tail."""
+    split = 0 if block.greater is None else int(block.text.read(block.end, block.end + 1)[0])
+    for start in range(block.start, block.end, _TEXT_SLAB):
+        check()
+        symbols = block.text.read(start, min(start + _TEXT_SLAB, block.end))
+        if block.greater is not None:
+            _split(symbols, split, block.greater, start - block.start)
+        yield symbols
+    if block.greater is not None:
+        yield np.array([split + 1], np.int16)
+
+
+def _suffix_order(block: Block, check: Callable[[], None]) -> Order:
     """The suffix array.
 
     The sorter wants bytes. With more than 256 distinct values, the rarest run of neighbours shares
@@ -46,10 +92,10 @@ def suffix_order(symbols: Symbols) -> Order:
     """
     from pydivsufsort import divsufsort
 
-    counts = histogram(symbols)
+    counts = sum(map(_histogram, _values(block, check)), np.zeros(_VALUES, np.int64))
     present = np.flatnonzero(counts)
     ranks = np.arange(len(present))
-    first_byte, second_byte = np.zeros(512, np.int64), np.full(512, -1)
+    first_byte, second_byte = np.zeros(_VALUES, np.int64), np.full(_VALUES, -1)
     first_byte[present] = ranks
     extra = 0
     if (excess := len(present) - 256) > 0:
@@ -57,80 +103,111 @@ def suffix_order(symbols: Symbols) -> Order:
         cheapest, extra = int(costs.argmin()), int(costs.min())
         first_byte[present] -= np.clip(ranks - cheapest, 0, excess)
         second_byte[present[cheapest : cheapest + excess + 1]] = np.arange(excess + 1)
-    data = np.empty(len(symbols) + extra, np.uint8)
+    data = np.empty(counts.sum() + extra, np.uint8)
     seconds = np.zeros((len(data) // 64 + 1 if extra else 0, 2), np.int64)
-    _to_bytes(symbols, first_byte, second_byte, data, seconds)
+    filled = 0
+    for values in _values(block, check):
+        filled = _to_bytes(values, first_byte, second_byte, data, filled, seconds)
     order: Order = divsufsort(data)
-    if extra:
-        seconds[1:, 1] = np.cumsum(np.bitwise_count(seconds[:-1, 0].view(np.uint64)))
-        _drop_second_bytes(order, seconds)
-    return order[: len(symbols)]
-
-
-def transform(text: Text, order: Order, spacing: int) -> Iterator[Slab]:
-    """Yields B in slabs, sampled unless the spacing is 0. Overwrites the text's symbols."""
-    _tag(text.symbols, text.offsets, text.positions, spacing)
-    for first in range(0, len(order), _SLAB):
-        suffixes = order[first : first + _SLAB].astype(np.int64)
-        tagged = _preceding(text.symbols, suffixes)
-        sampled = []
-        for flag in _SAMPLED, _INVERSE:
-            rows = np.flatnonzero(tagged & flag != 0)
-            sampled += [first + rows, text.positions_of(suffixes[rows])]
-        yield Slab(((tagged & _SYMBOL) + SEPARATOR).astype(np.int16, copy=False), *sampled)
+    del data
+    length = block.end - block.start
+    if len(order) > length:
+        _drop_extra_suffixes(order, seconds, length)
+    del seconds
+    release_memory()
+    return order[:length]
 
 
 @kernel
-def _to_bytes(symbols: Symbols, first: Ints, second: Ints, data: Bytes, seconds: Ints) -> None:
-    at = 0
+def _histogram(symbols: Symbols) -> Ints:
+    """How often each value occurs, starting from `SEPARATOR`."""
+    counts = np.zeros(_VALUES, np.int64)
     for symbol in symbols:
-        value = unsigned(symbol - SEPARATOR)
-        data[unsigned(at)] = first[value]
+        counts[unsigned(symbol - SEPARATOR)] += 1
+    return counts
+
+
+@kernel
+def _split(symbols: Symbols, split: int, greater: Bytes, first: int) -> None:
+    for at in range(len(symbols)):
+        bit = greater[unsigned(first + at >> 3)] >> (first + at & 7) & 1
+        symbols[at] += 2 * (symbols[at] + bit > split and symbols[at] >= split)
+
+
+@kernel
+def _to_bytes(
+    values: Symbols, first: Ints, second: Ints, data: Bytes, at: int, seconds: Ints
+) -> int:
+    for value in values:
+        place = unsigned(value - SEPARATOR)
+        data[unsigned(at)] = first[place]
         at += 1
-        if second[value] >= 0:
-            data[at] = second[value]
+        if second[place] >= 0:
+            data[at] = second[place]
             seconds[at >> 6, 0] |= 1 << (at & 63)
             at += 1
+    return at
 
 
 @kernel
-def _drop_second_bytes(order: Order, seconds: Ints) -> None:
+def _drop_extra_suffixes(order: Order, seconds: Ints, length: int) -> None:
+    """Drops those of second bytes and that of the tail, and makes the rest offsets again."""
+    for word in range(1, len(seconds)):
+        seconds[word, 1] = seconds[word - 1, 1] + popcount(seconds[word - 1, 0])
     kept = 0
     for i in range(len(order)):
-        prefetch(seconds, 2 * (order[min(i + 32, len(order) - 1)] >> 6))
-        at = int(order[i])
-        mask, before = seconds[at >> 6, 0], seconds[at >> 6, 1]
-        order[kept] = at - before - popcount(mask & (1 << (at & 63)) - 1)
-        kept += ~shift_right(mask, at) & 1
+        at, is_second = int(order[i]), 0
+        if len(seconds):
+            prefetch(seconds, 2 * (order[min(i + 32, len(order) - 1)] >> 6))
+            mask, before = seconds[at >> 6, 0], seconds[at >> 6, 1]
+            is_second = shift_right(mask, at) & 1
+            at -= before + popcount(mask & (1 << (at & 63)) - 1)
+        order[unsigned(kept)] = at
+        kept += at < length and not is_second
 
 
 @kernel
-def _tag(symbols: Symbols, offsets: Ints, positions: Ints, spacing: int) -> None:
+def _tag(before: Symbols, segments: Ints, spacing: int) -> None:
     """Marks in each symbol's spare bits how the suffix after it is sampled.
 
     One cache miss per row then fetches both.
     """
-    symbols -= SEPARATOR
-    if not spacing:
-        return
-    for at in range(len(symbols)):
-        if symbols[at] & _SYMBOL == 0:
-            symbols[at] |= _SAMPLED
-            symbols[at - 1] |= _INVERSE
-    for segment in range(len(offsets)):
-        end = offsets[segment + 1] if segment + 1 < len(offsets) else len(symbols)
-        lead = positions[segment] - offsets[segment]
-        for at in range(offsets[segment] + -positions[segment] % spacing, end, spacing):
-            if symbols[at] & _SYMBOL:
-                symbols[at - 1] |= _SAMPLED
-            if symbols[at - 1] & _SYMBOL and (at + lead) % (2 * spacing) == 0:
-                symbols[at - 1] |= _INVERSE
+    before -= SEPARATOR
+    length = len(before) - 1
+    for segment in range(len(segments) if spacing else 0):
+        start, position = segments[segment, OFFSET], segments[segment, POSITION]
+        end = segments[segment + 1, OFFSET] if segment + 1 < len(segments) else length
+        if not before[start] & _SYMBOL:
+            before[start] |= SUFFIX << _SYMBOL_BITS
+        if not before[end] & _SYMBOL:
+            before[end - 1] |= INVERSE << _SYMBOL_BITS
+        for at in range(start + -position % spacing, end, spacing):
+            if before[at + 1] & _SYMBOL:
+                before[at] |= SUFFIX << _SYMBOL_BITS
+            if before[at] & _SYMBOL and (position + at - start) % (2 * spacing) == 0:
+                before[at] |= INVERSE << _SYMBOL_BITS
+    before[0] &= ~_SYMBOL
 
 
 @kernel
-def _preceding(symbols: Symbols, suffixes: Ints) -> Symbols:
-    out = np.empty(len(suffixes), np.int16)
+def _read_off(
+    before: Symbols, segments: Ints, suffixes: Order, first_row: int
+) -> tuple[Symbols, Ints, int]:
+    """These rows of B, their samples, and the row of the first suffix if it is here, or -1."""
+    symbols = np.empty(len(suffixes), np.int16)
+    samples = np.empty((len(suffixes) + 1, 2), np.int64)
+    count, found = 0, -1
     for row in range(len(suffixes)):
-        prefetch(symbols, suffixes[min(row + 32, len(suffixes) - 1)] - 1)
-        out[row] = symbols[suffixes[row] - 1]  # the text is cyclic
-    return out
+        prefetch(before, suffixes[unsigned(min(row + 48, len(suffixes) - 1))])
+        at = int(suffixes[row])
+        tagged = before[unsigned(at)]
+        symbols[row] = (tagged & _SYMBOL) + SEPARATOR
+        samples[unsigned(count), 0] = first_row + row
+        samples[unsigned(count), 1] = at << FLAG_BITS | tagged >> _SYMBOL_BITS
+        count += tagged > _SYMBOL
+        found = first_row + row if at == 0 else found
+    offsets = segments[:, OFFSET]
+    for sample in range(count):
+        segment = np.searchsorted(offsets, samples[sample, 1] >> FLAG_BITS, side="right") - 1
+        samples[sample, 1] += segments[segment, POSITION] - offsets[segment] << FLAG_BITS
+    return symbols, samples[:count], found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, chain, islice
 from pathlib import Path
@@ -22,7 +22,7 @@ from streamfm.format.header import (
 )
 from streamfm.format.pieces import checksum, seed_of
 
-_BUFFER = 1 << 14  # small, because every column of every table has a spool
+BUFFER = 1 << 13  #: small, because every column of every table has a spool
 
 
 class Spool:
@@ -31,23 +31,34 @@ class Spool:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._pending = bytearray()
-        self._spilled = False
+        self._spilled = self._kept = False
         self.hash = xxh3_64()
         self.count = 0
         self.size = 0  #: of the payloads together
+
+    @classmethod
+    def reopen(cls, path: Path) -> Spool:
+        """A spool that was flushed by an earlier step. Its file outlives `discard`."""
+        self = cls(path)
+        self._spilled = self._kept = True
+        for payload in self:
+            self._note(payload)
+        return self
 
     def add(self, payload: bytes) -> None:
         """Appends one payload."""
         self._pending += len(payload).to_bytes(4, "little")
         self._pending += payload
-        self.hash.update(payload)
-        self.count += 1
-        self.size += len(payload)
-        if len(self._pending) >= _BUFFER:
-            with self._path.open("ab" if self._spilled else "wb") as file:
-                file.write(self._pending)
-            self._pending.clear()
-            self._spilled = True
+        self._note(payload)
+        if len(self._pending) >= BUFFER:
+            self.flush()
+
+    def flush(self) -> None:
+        """Writes what is still in memory."""
+        with self._path.open("ab" if self._spilled else "wb") as file:
+            file.write(self._pending)
+        self._pending.clear()
+        self._spilled = True
 
     def __iter__(self) -> Iterator[bytes]:
         if self._spilled:
@@ -62,7 +73,13 @@ class Spool:
 
     def discard(self) -> None:
         """Frees the scratch space."""
-        self._path.unlink(missing_ok=True)
+        if self._spilled and not self._kept:
+            self._path.unlink()
+
+    def _note(self, payload: bytes) -> None:
+        self.hash.update(payload)
+        self.count += 1
+        self.size += len(payload)
 
 
 @dataclass(frozen=True)
@@ -75,7 +92,9 @@ class Draft:
     spools: Sequence[Spool]
 
 
-def assemble(file: BinaryIO, outline: Header, drafts: Sequence[Draft]) -> Header:
+def assemble(
+    file: BinaryIO, outline: Header, drafts: Sequence[Draft], check: Callable[[], None]
+) -> Header:
     """Writes the header, completed from its outline, and the sections. Uses up the spools."""
     sections = []
     offset = Header.length_for(len(drafts))
@@ -92,24 +111,30 @@ def assemble(file: BinaryIO, outline: Header, drafts: Sequence[Draft]) -> Header
     header = replace(outline, identity=identity.intdigest(), sections=tuple(sections))
     file.write(header.pack())
     for section, draft in zip(sections, drafts, strict=True):
-        _write_section(file, header, section, draft.spools)
+        _write_section(file, header, section, draft.spools, check)
     return header
 
 
 def _write_section(
-    file: BinaryIO, header: Header, section: Section, spools: Sequence[Spool]
+    file: BinaryIO,
+    header: Header,
+    section: Section,
+    spools: Sequence[Spool],
+    check: Callable[[], None],
 ) -> None:
     sizes = (len(payload) + CHECKSUM_BYTES for payload in chain(*spools))
     offsets = accumulate(sizes, initial=section.offset + directory_bytes(section.pieces))
     entries = [next(offsets)]
     seed = seed_of(header, section, pages=True)
     for number in range(-(-section.pieces // PAGE_PIECES)):
+        check()
         entries = [entries[-1], *islice(offsets, PAGE_PIECES)]
         page = np.array(entries, "<i8").tobytes()
         file.write(page + checksum(page, seed, number))
     seed, number = seed_of(header, section), 0
     for spool in spools:
         for payload in spool:
+            check()
             file.write(payload + checksum(payload, seed, number))
             number += 1
         spool.discard()

@@ -1,90 +1,120 @@
-"""Turns records into the text that is sorted: symbols, with a separator after each segment.
+"""Turns records into the text that is sorted, and keeps it in scratch files.
 
-A *segment* is a run of symbols that no unmatchable character and no end of a record interrupts.
-Positions count every character of every record, and one more for each record's end.
+The text is symbols, with a separator after each *segment*: a run of symbols that no unmatchable
+character and no end of a record interrupts. An *offset* counts the symbols of the text. A
+*position* counts every character of every record, and one more for each record's end.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, Strings
+from streamfm.building.sizes import sorting_bytes
+from streamfm.building.streams import PAIR, ArrayFile
 from streamfm.building.writer import RecordWriter
 from streamfm.format.alphabet import SEPARATOR, Alphabet, Symbols
 from streamfm.inputs import RecordBlock
-from streamfm.jit import kernel
+from streamfm.jit import kernel, unsigned
+
+OFFSET, POSITION = 0, 1  #: the columns of segments
+_SLAB = 1 << 18
 
 
-class Text(NamedTuple):
-    """A stretch of the text. Its first segment may continue the stretch before."""
+class Text:
+    """The text, at a byte a symbol. The list of segments says where the separators are."""
 
-    symbols: Symbols
-    offsets: Ints  #: where each segment starts in `symbols`
-    positions: Ints  #: and the position of that start
+    def __init__(self, folder: Path) -> None:
+        self.symbols = ArrayFile(folder / "text", np.dtype(np.uint8))
+        #: Where each segment starts, and then where one more would.
+        self.segments = ArrayFile(folder / "segments", PAIR)
 
-    @classmethod
-    def join(cls, parts: Sequence[Text]) -> Text:
-        """The parts, one after another."""
-        firsts = np.cumsum([0, *(len(part.symbols) for part in parts)])
-        return cls(
-            np.concatenate([part.symbols for part in parts]),
-            np.concatenate([p.offsets + first for p, first in zip(parts, firsts, strict=False)]),
-            np.concatenate([part.positions for part in parts]),
-        )
+    def write(
+        self, blocks: Iterable[RecordBlock], alphabet: Alphabet, records: RecordWriter
+    ) -> Iterator[int]:
+        """Spools the blocks, and hands over each record when it ends. Yields the bytes done."""
+        symbol_of = alphabet.symbol_of
+        offset, position, in_segment, done = 0, records.extent, False, 0
+        open_name = Strings.of([])
+        for block in blocks:
+            ends = block.starts if len(open_name) else block.starts[1:]  # the first ends nothing
+            symbols, segments, in_segment = _normalise(block.text, ends, symbol_of, in_segment)
+            self.symbols.add(symbols)
+            self.segments.add(segments + np.array([offset, position]))
+            names = Strings.join([open_name, block.names])
+            if len(names):
+                next_starts = position + ends + np.arange(1, len(ends) + 1)
+                lengths = np.diff(next_starts, prepend=records.extent) - 1
+                records.add(names.slice(0, len(ends)), lengths)
+                open_name = names.slice(len(ends), len(names))
+            offset += len(symbols)
+            position += len(block.text) + len(ends)
+            yield (done := done + len(block.text))
+        if len(open_name):
+            records.add(open_name, np.array([position - records.extent]))
+        self.symbols.add(np.zeros(int(in_segment), np.uint8))
+        self.segments.add(np.array([[offset + in_segment, records.extent]]))
 
-    def positions_of(self, offsets: Ints) -> Ints:
-        """The position of each symbol; for a separator, that which follows its segment."""
-        segments = np.searchsorted(self.offsets, offsets, "right") - 1
-        return offsets + (self.positions[segments] - self.offsets[segments])
+    def read(self, start: int, end: int) -> Symbols:
+        """The symbols at these offsets. Offset -1 holds a separator."""
+        symbols = np.empty(end - start, np.int16)
+        for first in range(max(start, 0), end, _SLAB):
+            last = min(first + _SLAB, end)
+            symbols[first - start : last - start] = self.symbols.read(first, last)
+        last_segment = self._segments_before(end + 1)
+        for first in range(self._segments_before(start + 1), last_segment, _SLAB):
+            segments = self.segments.read(first, min(first + _SLAB, last_segment))
+            symbols[segments[:, OFFSET] - (start + 1)] = SEPARATOR
+        return symbols
 
+    def segments_in(self, start: int, end: int) -> Ints:
+        """The segments that reach into these offsets. Their own offsets count from `start`."""
+        first, last = self._segments_before(start + 1) - 1, self._segments_before(end)
+        segments: Ints = self.segments.read(first, last)
+        segments[0] += start - segments[0, OFFSET]
+        segments[:, OFFSET] -= start
+        return segments
 
-def normalise(
-    blocks: Iterable[RecordBlock], alphabet: Alphabet, records: RecordWriter
-) -> Iterator[Text]:
-    """Yields the text of the blocks, and hands each record to the writer when it ends."""
-    symbol_of = alphabet.symbol_of
-    position, in_segment = records.extent, False
-    open_name = Strings.of([])
-    for block in blocks:
-        ends = block.starts if len(open_name) else block.starts[1:]  # the first start ends nothing
-        symbols, offsets, positions, in_segment = _normalise(
-            block.text, ends, symbol_of, position, in_segment
-        )
-        names = Strings.join([open_name, block.names])
-        if len(names):
-            next_starts = position + ends + np.arange(1, len(ends) + 1)
-            lengths = np.diff(next_starts, prepend=records.extent) - 1
-            records.add(names.slice(0, len(ends)), lengths)
-            open_name = names.slice(len(ends), len(names))
-        position += len(block.text) + len(ends)
-        yield Text(symbols, offsets, positions)
-    if len(open_name):
-        records.add(open_name, np.array([position - records.extent]))
-    if in_segment:
-        yield Text(np.array([SEPARATOR], np.int16), np.array([0]), np.array([position]))
+    def block_start(self, end: int, room: int) -> int:
+        """Where the longest block starts that ends here and can be sorted in so many bytes."""
+        last = self._segments_before(end)
+
+        def fits(start: int) -> bool:
+            return sorting_bytes(end - start, last - self._segments_before(start)) <= room
+
+        starts = range(max(0, end - 2))  # of two symbols at least, so never a separator alone
+        return 0 if fits(0) else bisect_left(starts, True, key=fits)
+
+    def _segments_before(self, offset: int) -> int:
+        with self.segments.path.open("rb", buffering=0) as file:
+
+            def offset_of(segment: int) -> int:
+                file.seek(segment * PAIR.itemsize)
+                return int(np.frombuffer(file.read(8), np.int64)[0])
+
+            return bisect_left(range(len(self.segments)), offset, key=offset_of)
 
 
 @kernel
 def _normalise(
-    data: Bytes, ends: Ints, symbol_of: Symbols, position: int, in_segment: bool
-) -> tuple[Symbols, Ints, Ints, bool]:
-    symbols = np.empty(len(data) + len(ends), np.int16)
-    segments = np.empty((2, len(symbols) // 2 + 2), np.int64)
+    data: Bytes, ends: Ints, symbol_of: Symbols, in_segment: bool
+) -> tuple[Bytes, Ints, bool]:
+    symbols = np.empty(len(data) + len(ends), np.uint8)
+    segments = np.empty((len(symbols) // 2 + 1, 2), np.int64)
     length = count = start = 0
-    if in_segment:
-        segments[0, 0], segments[1, 0], count = 0, position, 1
     for record in range(len(ends) + 1):
         end = ends[record] if record < len(ends) else len(data)
         for at in range(start, end + (record < len(ends))):
-            symbol = symbol_of[data[at]] if at < end else SEPARATOR
+            symbol = symbol_of[data[unsigned(at)]] if at < end else SEPARATOR
             if symbol != SEPARATOR and not in_segment:
-                segments[0, count], segments[1, count] = length, position + at + record
+                segments[count, OFFSET], segments[count, POSITION] = length, at + record
                 count += 1
-            symbols[length] = symbol
+            symbols[unsigned(length)] = symbol
             length += in_segment or symbol != SEPARATOR
             in_segment = symbol != SEPARATOR
         start = end
-    return symbols[:length], segments[0, :count].copy(), segments[1, :count].copy(), in_segment
+    return symbols[:length], segments[:count], in_segment

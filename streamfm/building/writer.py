@@ -5,6 +5,8 @@ The writers hold about one piece in memory, and spool the rest until `IndexWrite
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
@@ -16,7 +18,7 @@ from streamfm.arrays import Ints, Strings, offsets_of
 from streamfm.building.layout import Layout
 from streamfm.building.levels import LevelWriter
 from streamfm.building.lookup import write_lookup
-from streamfm.building.spool import Draft, Spool, assemble
+from streamfm.building.spool import BUFFER, Draft, Spool, assemble
 from streamfm.format import bwt, records, samples
 from streamfm.format.alphabet import Symbols
 from streamfm.format.header import Header, Kind
@@ -86,10 +88,26 @@ class SampleWriter:
         self._keys, self._values = self._keys[first:], self._values[first:]
 
 
-class IndexWriter:
-    """A whole index. The outline is its header, but for the lookup length and the sections."""
+def writer_bytes(outline: Header, layout: Layout) -> int:
+    """The memory that an `IndexWriter` holds: counts and spools per column, and the lookup."""
+    columns, rows = len(outline.columns), outline.rows
+    spacings = layout.spacings_for(outline.alphabet, columns, rows)
+    pieces = sum(4 << layout.table_shift_for(rows // spacing) for spacing in spacings)
+    entries: int = columns ** layout.lookup_length_for(columns, rows)
+    return (columns + 1) * (pieces + len(spacings) * BUFFER) + 24 * entries
 
-    def __init__(self, outline: Header, layout: Layout, scratch: Path) -> None:
+
+class IndexWriter:
+    """A whole index. The outline is its header, but for the lookup length and the sections.
+
+    Given a helper thread, it counts the rows there while it encodes them and takes the next.
+    """
+
+    def __init__(
+        self, outline: Header, layout: Layout, scratch: Path, helper: Executor | None = None
+    ) -> None:
+        self._helper = helper
+        self._counting: Future[None] | None = None
         columns, rows = len(outline.columns), outline.rows
         self._outline = replace(outline, lookup_length=layout.lookup_length_for(columns, rows))
         self._layout, self._scratch = layout, scratch
@@ -107,23 +125,32 @@ class IndexWriter:
         self.inverse_samples = SampleWriter(Kind.INVERSE_SAMPLES, 2 * spacing, shift, scratch)
 
     def add_rows(self, symbols: Symbols) -> None:
-        """Takes the next rows of B."""
-        self._levels[-1].add_rows(symbols)
+        """Takes the next rows of B, which must not change afterwards."""
+        if self._helper:
+            self._wait()
+            self._counting = self._helper.submit(self._levels[-1].add_rows, symbols)
+        else:
+            self._levels[-1].add_rows(symbols)
         self._encode(np.concatenate([self._pending, symbols]))
 
-    def finish(self, file: BinaryIO, record_writer: RecordWriter | None) -> Header:
-        """Writes the file, front to back."""
+    def finish(
+        self, file: BinaryIO, names: Draft | None, check: Callable[[], None] = lambda: None
+    ) -> Header:
+        """Writes the file, front to back, with the records if given. `check` may raise."""
+        self._wait()
         outline = self._outline
         self._encode(np.pad(self._pending, (0, (1 << self._bwt.shift) - len(self._pending))))
         self._levels[-1].finish()
         shift = self._layout.table_shift_for(len(outline.columns) ** outline.lookup_length)
-        lookup = write_lookup(outline, self._bwt, shift, Spool(self._scratch / "lookup"))
+        lookup = write_lookup(outline, self._bwt, shift, Spool(self._scratch / "lookup"), check)
         drafts = [lookup, *(level.draft for level in self._levels), self._bwt]
         if self._layout.sample_spacing:
             drafts += [self.suffix_samples.finish(outline), self.inverse_samples.finish(outline)]
-        if record_writer:
-            drafts.append(record_writer.finish())
-        return assemble(file, outline, drafts)
+        return assemble(file, outline, [*drafts, names] if names else drafts, check)
+
+    def _wait(self) -> None:
+        if self._counting:
+            self._counting.result()
 
     def _encode(self, symbols: Symbols) -> None:
         shift, two_bit = self._bwt.shift, self._outline.alphabet.two_bit

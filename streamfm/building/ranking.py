@@ -1,0 +1,165 @@
+"""Ranks a block's suffixes in the index so far: backward search, with the block as the pattern.
+
+The *rank* of a suffix is the number of rows that come before it. A separator ranks after all the
+old ones, and a symbol that the index lacks at `C[c]`, whatever follows them. Each of them starts a
+search of its own, so the text falls into *fragments*, and as many as fit share a pass.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from streamfm.arrays import Bytes, Ints
+from streamfm.building.options import Build
+from streamfm.building.streams import ArrayFile
+from streamfm.building.text import Text
+from streamfm.errors import MemoryBudgetError
+from streamfm.format.alphabet import SEPARATOR, Symbols
+from streamfm.index.single import PATTERN_BYTES, Single
+from streamfm.jit import kernel, unsigned
+from streamfm.pipeline.memory import least_memory
+from streamfm.pipeline.producer import Producer
+from streamfm.pipeline.workers import Workers
+from streamfm.search.head import START, Progress
+from streamfm.search.refine import START_LOW, Lane
+from streamfm.storage import open_source
+
+_SEARCHED = -1
+_SYMBOL_BYTES = 2  # the text, and whether each suffix is greater than the tail
+_FRAGMENT_BYTES = PATTERN_BYTES + 40
+_LONG = 1 << 20
+_POLL_SECONDS = 0.1
+
+
+class Ranking:
+    """The ranks of the suffixes from `start` up to `end`, found from right to left."""
+
+    def __init__(self, text: Text, start: int, end: int, tail_row: int, ranks: ArrayFile) -> None:
+        self._text, self._start, self._cursor = text, start, end
+        self._tail_row, self._ranks = tail_row, ranks
+        self._lock = threading.Lock()
+        self._margin = 1.08
+        #: A bit per suffix: whether it is greater than the tail, the suffix at `end`.
+        self.greater: Bytes = np.zeros((end - start + 7) // 8, np.uint8)
+        self.rank = tail_row  #: of the longest suffix so far
+
+    def run(self, index: Path, build: Build, most: int, report: Callable[[int], None]) -> None:
+        """Writes the ranks, in no order, at most so many a pass. Reports how many are done."""
+
+        async def watched() -> None:
+            task = asyncio.ensure_future(self._run(index, build, most, report))
+            while not (await asyncio.wait([task], timeout=_POLL_SECONDS))[0]:
+                build.check_stop()
+            task.result()
+
+        asyncio.run(watched())
+
+    async def _run(
+        self, index: Path, build: Build, most: int, report: Callable[[int], None]
+    ) -> None:
+        """Cancelling abandons the pass, and closes the index."""
+        budget = replace(build.budget, size=build.budget.size - self.greater.nbytes)
+        source, workers = await open_source(index), Workers(build.threads)
+        try:
+            producer = await Producer.open(source)
+            least = least_memory(producer.header)
+            if least > budget.size:  # and a larger budget makes a larger block
+                build.budget.require(least + least // 32, "adding to this index")
+            single = await Single.open(producer, budget, 0, workers)
+            while self._cursor > self._start:
+                await self._rank_slice(single, most)
+                report(len(self._ranks))
+        finally:
+            await source.close()
+            workers.close()
+
+    async def _rank_slice(self, single: Single, most: int) -> None:
+        """One pass, or none if the text proves dearer than it looked. Cancelling abandons it."""
+        header = single.header
+        known = np.append(header.separators, header.first_rows[:-1])
+        known[header.columns - SEPARATOR] = _SEARCHED
+        step = self._margin * float(single.costs(np.array([_LONG]))[0]) / _LONG + _SYMBOL_BYTES
+        most = min(most, max(1, int(single.work / step)))
+        start = max(self._start, self._cursor - most)
+        symbols = self._text.read(start, self._cursor)
+        first = _first_fitting(symbols, known, single.work, step)
+        start += first
+        text, breaks, rows = _fragments(symbols[first:], known, self.rank)
+        del symbols
+        written, greater = len(self._ranks), np.empty(len(text), np.uint8)
+        self._ranks.add(rows[:-1])
+        greater[breaks[:-1]] = rows[:-1] > self._tail_row
+        steps = np.diff(breaks, prepend=-1) - 1
+        columns = single.scheduler.head.column_of_symbol[:256]
+        progress = Progress(text, columns, breaks, steps, rows.repeat(2).reshape(-1, 2))
+
+        def observe(stage: int, lane: Lane, trace: Ints) -> None:
+            if stage == len(header.tables):
+                ranks = _ranks_in(lane, trace, self._tail_row, greater)
+                with self._lock:
+                    self._ranks.add(ranks)
+
+        with suppress(MemoryBudgetError if len(text) > 1 else ()):
+            held = _SYMBOL_BYTES * len(text) + (_FRAGMENT_BYTES - PATTERN_BYTES) * len(steps)
+            await single.finish(progress, held, prune=False, observer=observe)
+            _set_bits(self.greater, start - self._start, greater)
+            self._cursor, self.rank = start, int(progress.intervals[0, START])
+            self._margin = max(1.08, self._margin / 1.2)
+            return
+        self._ranks.truncate(written)
+        self._margin *= 1.5
+
+
+@kernel
+def _first_fitting(symbols: Symbols, known: Ints, room: int, step: float) -> int:
+    """Where the longest suffix starts whose searches fit. It has a symbol at least."""
+    cost = 0.0
+    for at in range(len(symbols) - 1, -1, -1):
+        searched = known[unsigned(symbols[unsigned(at)] - SEPARATOR)] == _SEARCHED
+        cost += step if searched else _FRAGMENT_BYTES
+        if cost > room:
+            return min(at + 1, len(symbols) - 1)
+    return 0
+
+
+@kernel
+def _fragments(symbols: Symbols, known: Ints, last_row: int) -> tuple[Bytes, Ints, Ints]:
+    """The symbols as bytes, where each fragment ends, and the rank of the suffix there."""
+    count = 1
+    for symbol in symbols:
+        count += known[unsigned(symbol - SEPARATOR)] != _SEARCHED
+    ends, rows = np.full(count, len(symbols)), np.full(count, last_row)
+    count = 0
+    for at in range(len(symbols)):
+        row = known[unsigned(symbols[at] - SEPARATOR)]
+        if row != _SEARCHED:
+            ends[count], rows[count] = at, row
+            count += 1
+    return symbols.astype(np.uint8), ends, rows
+
+
+@kernel
+def _ranks_in(lane: Lane, trace: Ints, tail_row: int, greater: Bytes) -> Ints:
+    """The row after each step of a finished lane. A trace has the row before each."""
+    progress = lane.progress
+    ranks = np.empty(lane.first_steps[-1], np.int64)
+    for p in range(len(progress.steps)):
+        first, end = lane.first_steps[p], lane.first_steps[p + 1]
+        for at in range(first, end):
+            rank = trace[unsigned(at + 1), START_LOW] if at + 1 < end else progress.intervals[p, 0]
+            ranks[unsigned(at)] = rank
+            greater[unsigned(progress.cursors[p] + end - 1 - at)] = rank > tail_row
+    return ranks
+
+
+@kernel
+def _set_bits(bits: Bytes, first: int, flags: Bytes) -> None:
+    for at in range(len(flags)):
+        bits[unsigned(first + at >> 3)] |= flags[at] << (first + at & 7)
