@@ -14,9 +14,8 @@ from streamfm.storage import display_name
 
 async def build(job: Job, inputs: tuple[str, ...], output: str, **options: Any) -> None:
     """Builds the index. Cancelling leaves the output as it was."""
-    given = {name: value for name, value in options.items() if value}
     with announcing_compilation(job.console):
-        summary = await build_index(inputs, output, progress=job.console.progress, **given)
+        summary = await build_index(inputs, output, progress=job.console.progress, **options)
     for warning in summary.warnings:
         job.console.warn(warning)
     job.console.notice(_guesses(summary))

@@ -135,9 +135,7 @@ def locate(**given: Any) -> None:
 
 
 @program.command()
-@click.option(
-    "--bed", metavar="FILE", help="Take regions from a BED file, or from -."
-)
+@click.option("--bed", metavar="FILE", help="Take regions from a BED file, or from -.")
 @options.as_json
 @options.target
 @click.argument("regions", metavar="[REGION]...", nargs=-1)

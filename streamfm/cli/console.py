@@ -7,6 +7,7 @@ is written. Any thread may call anything here. rich is imported only when progre
 from __future__ import annotations
 
 import os
+import re
 import select
 import stat
 import threading
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _PATIENCE = 0.5  # seconds of silence before progress is drawn
 _FRAME = 0.1
 _ERASE = "\r\x1b[K"
+_SPECIAL = re.compile(r"[\x00-\x1f\\\x7f-\x9f\udc80-\udcff]")
 
 
 class ReaderGone(Exception):
@@ -51,6 +53,12 @@ def say(message: str) -> None:
     """Writes one line to standard error. Escapes that are already in it stay as they are."""
     safe = "".join(c if c.isprintable() else printable(c) for c in message)
     _to_standard_error(f"{safe}\n")
+
+
+def escaped(name: bytes) -> bytes:
+    """A name as tab-separated rows have it, for where the kernel of `rows` cannot be used."""
+    text = name.decode(errors="surrogateescape")
+    return _SPECIAL.sub(lambda special: printable(special[0]), text).encode()
 
 
 def plural(number: int, noun: str) -> str:

@@ -35,7 +35,7 @@ async def opened(job: Job, target: Target, *inputs: str | None) -> AsyncIterator
                 memory=target.memory,
                 resident=target.resident,
                 threads=target.threads,
-                **({"scheduler": target.scheduler} if target.scheduler else {}),
+                scheduler=target.scheduler,
             )
         async with index:
             with suppress(ReaderGone):

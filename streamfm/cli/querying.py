@@ -6,7 +6,6 @@ whole, and nothing of a batch is kept while the next is searched.
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import aclosing
 from typing import TypeVar
@@ -18,7 +17,7 @@ from streamfm.cli.console import plural
 from streamfm.cli.opening import opened, pattern_blocks, show_work
 from streamfm.cli.options import PatternInput, Target
 from streamfm.cli.rows import Column, Picked, table
-from streamfm.cli.runner import Job
+from streamfm.cli.runner import Job, drain
 from streamfm.index.hits import Hits
 from streamfm.index.public import session_of
 from streamfm.index.queries import Answer, Query
@@ -84,18 +83,6 @@ async def locate(
                 f"--max-hits {max_hits} left out hits of {plural(cut_short, 'pattern')}; "
                 "`streamfm count` gives the full numbers"
             )
-
-
-async def drain(slices: Iterator[memoryview], write: Callable[[memoryview], None]) -> None:
-    """Makes and writes the slices in a thread. Cancelling stops after the one in hand."""
-
-    def step() -> bool:
-        if (data := next(slices, None)) is not None:
-            write(data)
-        return data is not None
-
-    while await asyncio.to_thread(step):
-        pass
 
 
 async def _print_answers(

@@ -120,6 +120,18 @@ async def in_thread(read: Callable[[threading.Event], Generator[T]]) -> AsyncGen
         thread.shutdown(wait=False)
 
 
+async def drain(slices: Iterator[memoryview], write: Callable[[memoryview], None]) -> None:
+    """Makes and writes the slices in a thread. Cancelling stops after the one in hand."""
+
+    def step() -> bool:
+        if (data := next(slices, None)) is not None:
+            write(data)
+        return data is not None
+
+    while await asyncio.to_thread(step):
+        pass
+
+
 def _new_loop() -> asyncio.AbstractEventLoop:
     if sys.platform == "win32":
         return asyncio.new_event_loop()
