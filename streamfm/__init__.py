@@ -20,12 +20,14 @@ if TYPE_CHECKING:
     from streamfm.api.building import build_index
     from streamfm.api.opening import open_index
     from streamfm.building.summary import BuildSummary
+    from streamfm.consumer.public import Consumer
     from streamfm.index.hits import Hits
     from streamfm.index.info import Info, Stats
     from streamfm.index.public import Index
 
 __all__ = [
     "BuildSummary",
+    "Consumer",
     "CountOnlyError",
     "Hits",
     "Index",
@@ -47,6 +49,7 @@ __all__ = [
 # These load on first use, because importing numba takes most of a second.
 _HOMES = {
     "BuildSummary": "building.summary",
+    "Consumer": "consumer.public",
     "Hits": "index.hits",
     "Index": "index.public",
     "Info": "index.info",

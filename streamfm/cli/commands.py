@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from streamfm.cli import options
+from streamfm.cli.consume import consume
 from streamfm.cli.options import PatternInput, Target, one_standard_input
 from streamfm.cli.runner import importing, run
 
@@ -199,6 +200,9 @@ def screen(**given: Any) -> None:
     if source.path is None and (mate is not None or given["matched"] or given["unmatched"]):
         raise click.UsageError("--matched, --unmatched and --mate need a file of PATTERNS, not -e.")
     _run("screening", "screen", given)
+
+
+program.add_command(consume)
 
 
 @program.command()

@@ -1,0 +1,161 @@
+"""`consume`: its options, its share of the memory, its signal and its log.
+
+The command is declared here, so whatever needs numpy or an extra is imported only when it runs.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import math
+import signal
+from contextlib import ExitStack
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from streamfm.cli import options
+from streamfm.cli.console import Console
+from streamfm.cli.runner import Job, importing, run
+from streamfm.errors import UsageError
+from streamfm.pipeline.budget import MIB, Budget
+
+_FIXED_BYTES = 24 * MIB  # the extras, a block of requests, and the largest reply as JSON
+_MOST_SHARE = 128 * MIB  # half for the backlog, and half for its results
+_QUEUE_OPTIONS = "requests", "replies", "group", "reclaim_after"
+
+
+def _finite(_: click.Context, __: click.Parameter, value: float) -> float:
+    if not math.isfinite(value):
+        raise click.BadParameter(f"{value} is not a length of time.")
+    return value
+
+
+@click.command(context_settings={"show_default": True})
+@click.option(
+    "--max-wait",
+    metavar="MS",
+    type=click.FloatRange(0),
+    default=2,
+    callback=_finite,
+    help="How long a request waits for company, if no batch is running.",
+)
+@click.option("--redis", metavar="URL", help="Serve Redis Streams, not standard input.")
+@click.option("--requests", metavar="KEY", default="streamfm:requests", help="The stream to read.")
+@click.option("--replies", metavar="KEY", default="streamfm:replies", help="The stream to write.")
+@click.option("--group", metavar="NAME", default="streamfm", help="The consumer group.")
+@click.option(
+    "--reclaim-after",
+    metavar="SECONDS",
+    type=click.FloatRange(0.1, 86400),
+    default=20,
+    callback=_finite,
+    help="When to take over a silent consumer's requests.",
+)
+@click.option(
+    "--metrics-port",
+    metavar="PORT",
+    type=click.IntRange(0, 65535),
+    help="Serve Prometheus metrics.",
+)
+@click.option("--metrics-host", metavar="HOST", default="127.0.0.1", help="Where to serve them.")
+@options.target
+@options.quiet
+def consume(**given: Any) -> None:
+    """Answer requests as they arrive, in shared passes.
+
+    Reads a JSON object per line and writes one per line, until the input ends or SIGTERM comes.
+    "op" is count (the default), locate, extract, screen, estimate, longest_suffix or intervals,
+    and that query's options are further keys.
+
+    \b
+      echo '{"id": "a", "pattern": "GATTACA"}' | streamfm consume genomes.sfm
+      streamfm consume genomes.sfm --redis redis://localhost --metrics-port 9464
+    """
+    _check_needed("redis", *_QUEUE_OPTIONS)
+    _check_needed("metrics_port", "metrics_host")
+    queue = {name: given.pop(name) for name in _QUEUE_OPTIONS}
+    if given["redis"] is None:
+        options.one_standard_input(INDEX=given["target"].index, requests="-")
+    else:
+        _check_extra("redis", "redis")
+        if queue["requests"] == queue["replies"]:
+            raise click.UsageError("--requests and --replies must be different keys.")
+    if given["metrics_port"] is not None:
+        _check_extra("prometheus_client", "metrics")
+    run(_serve, queue=queue, **given)
+
+
+async def _serve(
+    job: Job,
+    target: options.Target,
+    max_wait: float,
+    redis: str | None,
+    queue: dict[str, Any],
+    metrics_port: int | None,
+    metrics_host: str,
+) -> None:
+    """Runs until the input ends or SIGTERM comes. Cancelling abandons the batch in hand."""
+    stopping, loop = asyncio.Event(), asyncio.get_running_loop()
+    signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(stopping.set))
+    _log_to(job.console)
+    with importing():
+        from streamfm.cli.opening import opened
+        from streamfm.consumer.batcher import Batcher
+        from streamfm.consumer.lines import Lines
+        from streamfm.index.public import session_of
+
+    share = min(max(target.memory.size - _FIXED_BYTES, 0) // 4, _MOST_SHARE)
+    kept = _FIXED_BYTES + share
+    memory = _IndexBudget(target.memory.size - kept, target.memory.overhead + _FIXED_BYTES)
+    async with opened(job, replace(target, memory=memory), None if redis else "-") as index:
+        batcher = Batcher(session_of(index), max_wait / 1000, share // 2)
+        with ExitStack() as stack:
+            if metrics_port is not None:
+                from streamfm.consumer.metrics import serving_metrics
+
+                port = stack.enter_context(serving_metrics(batcher, metrics_host, metrics_port))
+                job.console.notice(f"metrics are on {metrics_host}, port {port}")
+            if redis is None:
+                await Lines(batcher, 0, job.console.write).serve(stopping)
+            else:
+                from streamfm.consumer.streams import Queue, Streams
+
+                await Streams(batcher, Queue(redis, **queue), stopping).serve()
+
+
+class _IndexBudget(Budget):
+    """What is left for the index, once the consumer has had its share."""
+
+    def option(self, size: int) -> str:
+        return super().option(size + min(size // 3 + 1, _MOST_SHARE))
+
+
+def _check_needed(option: str, *dependents: str) -> None:
+    context = click.get_current_context()
+    for name in dependents:
+        given = context.get_parameter_source(name) is not ParameterSource.DEFAULT
+        if given and context.params[option] is None:
+            raise click.UsageError(f"--{name} needs --{option}.".replace("_", "-"))
+
+
+def _check_extra(module: str, extra: str) -> None:
+    if not find_spec(module):
+        raise UsageError(
+            f"the {extra} extra is not installed; in streamfm's checkout, run "
+            f"pip install '.[{extra}]'"
+        )
+
+
+def _log_to(console: Console) -> None:
+    class Notices(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            tell = console.warn if record.levelno >= logging.WARNING else console.notice
+            tell(record.getMessage())
+
+    log = logging.getLogger("streamfm.consumer")
+    log.setLevel(logging.INFO)
+    log.addHandler(Notices())

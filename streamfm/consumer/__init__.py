@@ -1,0 +1,1 @@
+"""Passes shared by many callers: one batching core, and its ways in."""
