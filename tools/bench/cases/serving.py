@@ -1,0 +1,122 @@
+"""The consumer: throughput, latency and memory, on *bacteria*, streamed, on the forward strand."""
+
+import math
+import re
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from streamfm.arrays import Ints
+from tools.bench import ours, queues
+from tools.bench.cases.counting import long_mers, short_mers
+from tools.bench.oracle import check_by_scan, check_equal, column
+from tools.bench.ours import STREAMED
+from tools.bench.patterns import Patterns
+from tools.bench.queues import Queue, Requests
+from tools.bench.report import Figure, at_least, at_most, faster, times
+from tools.bench.running import Bench, driver
+
+_LOADS = 100, 1000, 5000  # requests a second
+_SECONDS = 5  # at each load
+_BURST = 2000  # requests that are sent at once, at most
+
+
+def callers(bench: Bench) -> Iterator[Figure]:
+    """10,000 concurrent callers against one caller in a loop."""
+    many, few = short_mers(bench, 100_000), short_mers(bench, 1000)
+    index, number = ours.index(bench, many.text), bench.scaled(10_000)
+    crowd = bench.measure(driver("library", "callers", index, many.path, number))
+    alone = bench.measure(driver("library", "callers", index, few.path, 1))
+    check_by_scan(many, column(crowd.output))
+    check_by_scan(few, column(alone.output))
+    what = f"`Consumer`, {number:,} concurrent callers, {many}, streamed, without start-up"
+    against = "one caller with `max_wait=0`", alone.stat("rate")
+    yield Figure(
+        what, crowd.stat("rate"), "a second", at_least(50), *against, runs=times(crowd, alone)
+    )
+
+
+def consume(bench: Bench) -> Iterator[Figure]:
+    """`consume` on standard input against `count`."""
+    patterns = long_mers(bench)
+    index, path = ours.index(bench, patterns.text), bench.scratch / "requests.jsonl"
+    path.write_bytes(queues.json_lines(_requests(patterns)))
+    runs = bench.measure(queues.consume(index), stdin=path)
+    counted = bench.measure(ours.query("count", index, patterns, *STREAMED))
+    check_by_scan(patterns, counts := column(counted.output))
+    replies = sorted(queues.parsed(runs.output.read_bytes().splitlines()))
+    check_equal(np.array(replies)[:, 1], counts, "those of `count`")
+    yield faster(
+        f"`consume` on standard input, {patterns}, streamed", runs, "`count`", counted, 1 / 3
+    )
+
+
+def latency(bench: Bench) -> Iterator[Figure]:
+    """The median and the 99th percentile of latency at three loads, on a pipe and on Redis."""
+    index = ours.index(bench, short_mers(bench, 1).text)
+    for name, start in [("standard input", queues.on_standard_input), ("Redis", queues.on_redis)]:
+        with start(index, bench.scratch) as queue:
+            _offer(queue, _requests(short_mers(bench, 1000)), math.inf)  # loads the kernels
+            for load in _LOADS:
+                patterns = short_mers(bench, _SECONDS * load)
+                counts, delays = _offer(queue, _requests(patterns), load)
+                check_by_scan(patterns, counts)
+                what = f"`consume` on {name}, {patterns} at {load:,} a second, streamed"
+                for label, rank in [("median", 50), ("99th percentile", 99)]:
+                    yield Figure(f"{what}: {label}", 1000 * np.percentile(delays, rank), "ms")
+
+
+def endurance(bench: Bench) -> Iterator[Figure]:
+    """The consumer's memory after 5,000,000 requests against that after 500,000."""
+    patterns = short_mers(bench, 500_000)
+    requests = _requests(patterns)
+    with queues.on_standard_input(ours.index(bench, patterns.text), bench.scratch) as queue:
+        counts, _ = _offer(queue, requests, math.inf)
+        early = _resident(queue.pid)
+        for _ in range(9):
+            check_equal(_offer(queue, requests, math.inf)[0], counts, "those of the first round")
+        late = _resident(queue.pid)
+    check_by_scan(patterns, counts)
+    what = f"`consume`: resident memory after {10 * len(requests):,} requests"
+    yield Figure(what, late, "MiB", at_most(1.1), f"after {len(requests):,}", early)
+
+
+def _requests(patterns: Patterns) -> Requests:
+    return list(enumerate(row.tobytes() for row in np.asarray(patterns.rows)))
+
+
+def _offer(queue: Queue, requests: Requests, rate: float) -> tuple[Ints, np.ndarray]:
+    """Sends at a steady rate, whatever comes back. Gives the counts, and each reply's delay.
+
+    A delay runs from when the request was due, so a sender that is held up hides nothing.
+    """
+    due = time.monotonic() + np.arange(len(requests)) / rate
+    counts, arrived = np.full(len(requests), -1), np.empty(len(requests))
+
+    def send() -> None:
+        sent = 0
+        while sent < len(requests):
+            time.sleep(max(0, due[sent] - time.monotonic()))
+            ready = min(due.searchsorted(time.monotonic(), "right"), sent + _BURST)
+            queue.send(requests[sent:ready])
+            sent = ready
+
+    pool = ThreadPoolExecutor(1)
+    sending, received = pool.submit(send), 0
+    pool.shutdown(wait=False)  # after a failure, the sender ends with the consumer
+    while received < len(requests):
+        numbers, values = np.array(queue.receive()).T
+        counts[numbers], arrived[numbers] = values, time.monotonic()
+        received += len(numbers)
+    sending.result()
+    return counts, arrived - due
+
+
+def _resident(pid: int) -> float:
+    return int(re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
+
+
+CASES = callers, consume, latency, endurance

@@ -1,0 +1,78 @@
+"""Checks answers against a peer's, or against a scan of the text that uses no index."""
+
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from streamfm.arrays import Bytes, Ints
+from tools.bench.data import Text
+from tools.bench.patterns import Patterns
+from tools.bench.running import check, run
+
+SAMPLE = 2000  #: patterns that a scan checks, spread evenly over the batch
+_COMPLEMENT = np.frombuffer(bytes.maketrans(b"ACGT", b"TGCA"), np.uint8)
+_MULTIPLIER = 0x1E3779B97F4A7C15
+_FILTER_BITS = 20
+
+
+def column(path: Path, number: int = 2) -> Ints:
+    """A column of numbers from a tab-separated file, counting from 1, or else its only column."""
+    return np.fromstring(run(["cut", f"-f{number}", path]), np.int64, sep="\n")
+
+
+def reverse_complement(rows: Bytes) -> Bytes:
+    """Each row's other strand."""
+    return _COMPLEMENT[rows[..., ::-1]]
+
+
+def check_equal(ours: Ints, theirs: Ints, whose: str) -> None:
+    """Fails the case unless the answers are the same."""
+    check(len(ours) and np.array_equal(ours, theirs), f"our answers agree with {whose}")
+
+
+def check_by_scan(
+    patterns: Patterns, counts: Ints, *, both_strands: bool = False, which: Ints | None = None
+) -> None:
+    """Checks the counts of these patterns, or of a sample."""
+    check(len(counts) == len(patterns), "there is a count for each pattern")
+    if which is None:
+        which = np.unique(np.linspace(0, len(patterns) - 1, SAMPLE).astype(np.int64))
+    rows = np.asarray(patterns.rows[which])
+    strands = [rows, reverse_complement(rows)] if both_strands else [rows]
+    found = scan(patterns.text, np.vstack(strands)).reshape(len(strands), -1).sum(axis=0)
+    check_equal(counts[which], found, "a scan of the text")
+
+
+def scan(text: Text, rows: Bytes) -> Ints:
+    """How often each row occurs in the text, by Karp and Rabin's method."""
+    distinct, places = np.unique(rows, axis=0, return_inverse=True)
+    powers = np.full(rows.shape[1], _MULTIPLIER).cumprod()[::-1]
+    hashes = distinct @ powers
+    order = hashes.argsort()
+    counts = sum(
+        _scan(record.copy(), distinct[order], hashes[order], powers[0])
+        for _, record in text.records()
+    )
+    return counts[order.argsort()][places.ravel()]
+
+
+@numba.njit(cache=True)
+def _scan(record: Bytes, rows: Bytes, hashes: Ints, top_power: int) -> Ints:
+    counts, length = np.zeros(len(rows), np.int64), rows.shape[1]
+    possible = np.zeros(1 << _FILTER_BITS, np.bool_)
+    for value in hashes:
+        possible[value >> 64 - _FILTER_BITS] = True
+    rolling = 0
+    for last in range(len(record)):
+        leaving = record[last - length] * top_power if last >= length else 0
+        rolling = (rolling - leaving + record[last]) * _MULTIPLIER
+        if possible[rolling >> 64 - _FILTER_BITS] and last + 1 >= length:
+            row = np.searchsorted(hashes, rolling)
+            while row < len(rows) and hashes[row] == rolling:
+                same = True
+                for i in range(length):
+                    same &= rows[row, i] == record[last + 1 - length + i]
+                counts[row] += same
+                row += 1
+    return counts

@@ -1,0 +1,93 @@
+"""Clients of `streamfm consume`, on its standard input and on Redis."""
+
+import json
+import subprocess
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import redis
+from redis.backoff import ConstantBackoff
+from redis.retry import Retry
+
+from tools.bench.ours import STREAMED, STREAMFM
+from tools.bench.running import ONE_CORE, OTHER_CORE, Command, background, check, free_port
+
+#: Requests are pairs of a number and a pattern, and replies pairs of that number and a count.
+Requests = list[tuple[int, bytes]]
+Replies = list[tuple[int, int]]
+_PATIENCE = 120  # seconds; the first reply may wait for kernels to compile
+
+
+class Queue(NamedTuple):
+    """A running consumer. One thread may send while another receives."""
+
+    pid: int
+    send: Callable[[Requests], None]
+    receive: Callable[[], Replies]  #: waits for at least one
+
+
+def consume(index: Path, *options: object) -> Command:
+    """The command of a streaming consumer on one thread."""
+    return [STREAMFM, "consume", index, *STREAMED, "--threads", 1, "--quiet", *options]
+
+
+def json_lines(requests: Requests) -> bytes:
+    """Requests as standard input takes them."""
+    return b"".join(b'{"id": "%d", "pattern": "%s"}\n' % request for request in requests)
+
+
+def parsed(lines: list[bytes]) -> Replies:
+    """The replies in some lines of JSON."""
+    return [(int(reply["id"]), reply["count"]) for reply in json.loads(b"[%s]" % b",".join(lines))]
+
+
+@contextmanager
+def on_standard_input(index: Path, _: Path) -> Iterator[Queue]:
+    """A consumer between two pipes."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with background(consume(index), ONE_CORE, **pipes) as consumer:
+
+        def send(requests: Requests) -> None:
+            consumer.stdin.write(json_lines(requests))
+            consumer.stdin.flush()
+
+        def receive() -> Replies:
+            block = consumer.stdout.read1(1 << 16)
+            check(block, "the consumer keeps running")
+            block += b"" if block.endswith(b"\n") else consumer.stdout.readline()
+            return parsed(block.splitlines())
+
+        yield Queue(consumer.pid, send, receive)
+
+
+@contextmanager
+def on_redis(index: Path, folder: Path) -> Iterator[Queue]:
+    """A consumer, and a Redis server of its own that keeps nothing on disk."""
+    port, last = free_port(), "0"
+    server = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder]
+    patient = {"socket_timeout": 2 * _PATIENCE, "retry": Retry(ConstantBackoff(0.1), 50)}
+
+    def send(requests: Requests) -> None:
+        pipeline = client.pipeline(transaction=False)
+        for number, pattern in requests:
+            pipeline.xadd("streamfm:requests", {"id": number, "pattern": pattern})
+        pipeline.execute()
+
+    def receive() -> Replies:
+        nonlocal last
+        streams = client.xread({"streamfm:replies": last}, block=1000 * _PATIENCE)
+        check(streams, "the consumer replies")
+        ((_, entries),) = streams
+        last = entries[-1][0]
+        return parsed([fields[b"json"] for _, fields in entries])
+
+    with (
+        background(server, OTHER_CORE, stdout=subprocess.DEVNULL),
+        redis.Redis("127.0.0.1", port, protocol=2, **patient) as client,
+    ):
+        client.ping()
+        command = consume(index, "--redis", f"redis://127.0.0.1:{port}")
+        with background(command, ONE_CORE) as consumer:
+            yield Queue(consumer.pid, send, receive)

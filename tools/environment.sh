@@ -1,0 +1,32 @@
+# Sourced by the scripts beside it: makes the project's environment, and enters it.
+# It lies in .venv, or where VENV says. PYTHON names the interpreter that makes it.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=${VENV:-$root/.venv}
+
+# enter_environment [EXTRAS]: installs again only when pyproject.toml has changed.
+enter_environment() {
+    local extras=${1:-} stamp="$venv/installed-${1:-plain}.toml"
+    [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
+    if ! cmp -s "$root/pyproject.toml" "$stamp"; then
+        echo "Installing into $venv" >&2
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+            --editable "$root${extras:+[$extras]}" >&2
+        cp "$root/pyproject.toml" "$stamp"
+    fi
+    PATH="$(cd "$venv/bin" && pwd):$PATH"
+}
+
+# install_debian PACKAGE...: installs those that are missing. Fails where it cannot.
+install_debian() {
+    local package missing=() apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq)
+    for package; do
+        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' ||
+            missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    command -v apt-get >/dev/null || return 1
+    [ "$(id -u)" = 0 ] || apt=(sudo -n "${apt[@]}")
+    echo "Installing Debian's ${missing[*]}" >&2
+    "${apt[@]}" update >&2 && "${apt[@]}" install -y --no-install-recommends "${missing[@]}" >&2
+}
