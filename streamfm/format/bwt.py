@@ -127,11 +127,21 @@ def encode(symbols: Symbols, two_bit: bool, shift: int, level: int) -> list[byte
 
 @kernel
 def symbols_of(rows: Rows, count: int) -> Symbols:
-    """The first `count` decoded rows, as plain symbols."""
-    symbols = np.empty(count, np.int16)
-    for row in range(count):
-        symbols[row] = symbol_at(rows, row)
-    return symbols
+    """The first `count` decoded rows, as plain symbols. Whole words at a time, it vectorises."""
+    symbols = np.empty(count + 63, np.int16)
+    for word in range(count + 63 >> 6):
+        if rows.two_bit:
+            a, c, g, t = rows.masks[word * BASES : (word + 1) * BASES]
+            low, high, marks = c | t, g | t, ~(a | c | g | t)
+            for bit in range(64):
+                base = (low >> bit & 1) + 2 * (high >> bit & 1)
+                symbols[unsigned(word * 64 + bit)] = base - (marks >> bit & 1)
+        else:
+            marks = rows.masks[word]
+            for bit in range(64):
+                row = unsigned(word * 64 + bit)
+                symbols[row] = rows.text[row] - (marks >> bit & 1)
+    return symbols[:count]
 
 
 def _cache_aligned(size: int) -> Bytes:
