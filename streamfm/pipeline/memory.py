@@ -11,6 +11,7 @@ from streamfm.pipeline.budget import MIB, Budget
 _LEAST_WORK = 4 * MIB
 _LEAST_BUFFER = MIB
 _THREAD_BYTES = 7 * MIB  # a trace, the planned requests, and two chunks of the least size
+LEAST_BESIDE_HEAD = _LEAST_BUFFER + _THREAD_BYTES + _LEAST_WORK
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,15 @@ class MemoryPlan:
 
 def least_memory(header: Header) -> int:
     """The smallest budget that opens an index."""
+    return head_memory(header) + LEAST_BESIDE_HEAD
+
+
+def head_memory(header: Header) -> int:
+    """What an open index takes while it is idle, with nothing else resident."""
     head = header[Kind.LOOKUP], header.tables[0]
     size = head[1].end + sum(section.pieces * tables.decoded_bytes(section) for section in head)
     flags = 2 * max(section.pieces for section in header.sections)
-    return size + flags + _LEAST_BUFFER + _THREAD_BYTES + _LEAST_WORK
+    return size + flags
 
 
 def memory_for(header: Header, threads: int, *, work: int = 0, resident_end: int = 0) -> int:
