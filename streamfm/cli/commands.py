@@ -13,6 +13,7 @@ from streamfm.cli import options
 from streamfm.cli.consume import consume
 from streamfm.cli.options import PatternInput, Target, one_standard_input
 from streamfm.cli.runner import importing, run
+from streamfm.errors import InputError, printable
 
 
 class _Program(click.Group):
@@ -59,7 +60,7 @@ def program() -> None:
 @click.option("--ignore-case", is_flag=True, help="Fold ASCII letters in text.")
 @click.option("--count-only", is_flag=True, help="A smaller index that cannot locate or extract.")
 @click.option("--force", is_flag=True, help="Replace the output if it exists.")
-@click.option("--append", is_flag=True, help="Add the inputs to a collection, as new shards.")
+@click.option("--append", is_flag=True, help="Add the inputs to an existing output.")
 @click.option(
     "--shard-size",
     metavar="SIZE",
@@ -255,6 +256,8 @@ def _check_patterns(target: Target, source: PatternInput, mate: str | None = Non
     if source.arguments and source.patterns is not None:
         raise click.UsageError("give PATTERNS or -e, not both. Quote a pattern that has spaces.")
     one_standard_input(**{"INDEX": target.index, "PATTERNS": source.path, "--mate": mate})
+    if source.patterns not in (None, "-") and not os.path.lexists(path := str(source.patterns)):
+        raise InputError(f"{printable(path)}: no such file. If it is a pattern, put -e before it.")
 
 
 def _run(module: str, command: str, given: dict[str, Any]) -> None:

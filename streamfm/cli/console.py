@@ -126,9 +126,10 @@ class Console:
 
     def close(self) -> None:
         """Erases the progress for good."""
-        with self._lock:
-            self._closed.set()
+        self._closed.set()
+        if self._lock.acquire(timeout=_PATIENCE):  # its holder may be blocked on standard error
             self._erase()
+            self._lock.release()
 
     def _erase(self) -> None:
         if self._drawn:

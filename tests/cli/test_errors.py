@@ -1,0 +1,89 @@
+"""Mistakes, their messages and their exit codes."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from streamfm.cli import inspecting
+from streamfm.cli.commands import program
+
+MISTAKES = {
+    "cuont": (2, "No such command"),
+    "count -": (2, "both come from standard input"),
+    "count - -": (2, "both come from standard input"),
+    "extract - --bed -": (2, "both come from standard input"),
+    "screen dna.sfm --mate - -k 3": (2, "both come from standard input"),
+    "count dna.sfm genome.fa -e A": (2, "not both"),
+    "count dna.sfm -e A --estimate --longest-suffix": (2, "not both"),
+    "count dna.sfm -e A --memory lots": (2, "not a size"),
+    "count dna.sfm -e A --threads 0": (2, "--threads"),
+    "count text.sfm -e a --both-strands": (2, "only DNA"),
+    "locate dna.sfm -e A --scratch nowhere": (2, "no folder"),
+    "extract dna.sfm": (2, "REGION"),
+    "screen dna.sfm genome.fa": (2, "-k"),
+    "screen dna.sfm genome.fa -k 3 --min-fraction nan": (2, "0 to 1"),
+    "screen dna.sfm genome.fa -k 3 --mate genome.fa --matched m": (2, "twice"),
+    "screen dna.sfm -e A -k 3 --matched m": (2, "not -e"),
+    "count dna.sfm -e A '--\x1b[2J'": (2, "No such option"),
+    "count dna.sfm GATTACA": (1, "put -e before it"),
+    "count genome.fa dna.sfm": (1, "the index comes first"),
+    "count dna.sfm text.sfm": (1, "order of the arguments"),
+    "count '[red]\x1b[2J\n' -e A": (1, r"[red]\x1b[2J\n"),
+    "count dna.sfm -e A --memory 20M --stats s": (1, "the least that would do is --memory"),
+    "build genome.fa -o new.sfm --memory 20M": (1, "the least that would do is --memory"),
+    "build genome.fa -o dna.sfm": (1, "--force"),
+    "build genome.fa -o genome.fa --force": (1, "both input and output"),
+    "build genome.fa notes -o new.sfm": (1, "--format"),
+    "extract dna.sfm one three": (1, "no record is named three"),
+    "extract dna.sfm one two:5-13": (1, "has 12 symbols"),
+}
+
+
+@pytest.mark.parametrize("line", MISTAKES, ids=ascii)
+def test_a_mistake_gets_a_short_message_and_changes_nothing(cli, folder, line):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    (code, words), result = MISTAKES[line], cli(line)
+    assert (result.code, result.out) == (code, "")
+    assert result.err.startswith("streamfm: error: ")
+    assert words in result.err
+    assert result.err.count("\n") <= 2
+    assert result.err.replace("\n", "").isprintable()
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_damage_is_found_and_gives_no_rows(cli):
+    data = bytearray(Path("dna.sfm").read_bytes())
+    data[-1] ^= 1
+    Path("dna.sfm").write_bytes(data)
+    result = cli("verify dna.sfm")
+    assert result.code == 1
+    assert "records, piece 0, fails its checksum" in result.out
+    assert cli("locate dna.sfm -e A")[:2] == (1, "")
+    os.truncate("dna.sfm", len(data) - 1)
+    assert cli("verify dna.sfm").code == 1
+    assert cli("count dna.sfm -e A")[:2] == (1, "")
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [(MemoryError(), "out of memory; set --memory"), (KeyError("x"), "unexpected KeyError")],
+)
+def test_any_other_failure_is_one_line(cli, monkeypatch, error, words):
+    async def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr(inspecting, "info", fail)
+    code, _, err = cli("info dna.sfm")
+    assert (code, err.count("\n")) == (1, 1)
+    assert words in err
+
+
+@pytest.mark.parametrize("name", program.commands)
+def test_help_has_an_example_and_the_manual_has_every_option(cli, name):
+    assert f"streamfm {name} " in cli(f"{name} --help").out.partition("\n")[2]
+    docs = Path(__file__).parents[2] / "docs"
+    pages = docs.glob("*.md") if name == "consume" else [docs / "cli.md"]
+    manual = "".join(page.read_text() for page in pages)
+    flags = [flag for option in program.commands[name].params for flag in option.opts]
+    assert [flag for flag in flags if flag.startswith("-") and f"`{flag}" not in manual] == []
