@@ -15,9 +15,9 @@ from streamfm.building.build import Build, Progress, build_file
 from streamfm.building.summary import BuildSummary
 from streamfm.errors import UsageError
 from streamfm.index.info import Info
-from streamfm.pipeline.budget import Budget, thread_count
+from streamfm.pipeline.budget import Budget, parse_size, thread_count
 from streamfm.shards.job import Job, ReaderOptions, stoppable
-from streamfm.storage import display_name, is_url
+from streamfm.storage import is_url
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -55,6 +55,8 @@ async def build_index(
         raise TypeError("inputs must be a list of paths, not one path")
     if force and append:
         raise UsageError("--force replaces the output and --append adds to it; choose one")
+    if (size := None if shard_size is None else parse_size(shard_size)) == 0:
+        raise UsageError("--shard-size must be at least 1")
     job = Job(
         [os.fspath(path) for path in inputs],
         os.fspath(output),
@@ -73,8 +75,10 @@ async def build_index(
     if scratch is not None and not await asyncio.to_thread(os.path.isdir, scratch):
         raise UsageError(f"{os.fspath(scratch)}: the scratch folder does not exist")
     many = is_url(job.output) or await asyncio.to_thread(os.path.isdir, job.output)
-    if shard_size is not None or many:
-        raise UsageError(f"{display_name(output)}: collections cannot be built yet")
+    if size or many:
+        from streamfm.shards.building import build_collection
+
+        return await build_collection(job, size, scheduler)
     if scheduler is not None:
         raise UsageError("a cluster builds shards; give --shard-size, or leave --scheduler out")
     old = None

@@ -14,7 +14,8 @@ from streamfm.index.verifying import find_damage
 from streamfm.pipeline.budget import Budget, parse_size, thread_count
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.workers import Workers
-from streamfm.storage import Location, open_source
+from streamfm.shards.catalog import Catalog, open_either
+from streamfm.storage import Location
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -54,56 +55,76 @@ def open_index(
 ) -> Opening:
     """Opens a path, an `http(s)://` or `s3://` URL, `"-"`, or an async stream of bytes.
 
+    A collection opens by its folder or its manifest. With `scheduler`, an address or a
+    `distributed.Client`, its shards run on that Dask cluster.
+
     `memory` bounds the library's buffers, and is by default half of what is available. Up to
     `resident` of it may keep sections of the index between passes. Sizes are bytes, or like `"1G"`.
     Cancelling the opening leaves nothing open.
     """
-    if scheduler is not None:
-        raise UsageError("a cluster runs the shards of a collection; leave --scheduler out")
     kept = None if resident is None else parse_size(resident)
-    return Opening(partial(_open_backend, location, Budget.of(memory), kept, thread_count(threads)))
+    means = Budget.of(memory), kept, thread_count(threads), scheduler
+    return Opening(partial(_open_backend, location, *means))
 
 
 async def read_info(location: Location) -> Info:
-    """The facts in the header. Cancelling leaves nothing open."""
-    async with _producer(location) as producer:
-        producer.check_size()
-        return Info.of(producer.header)
+    """The facts in the header, or in the manifest. Cancelling leaves nothing open."""
+    async with _opened(location) as found:
+        if isinstance(found, Catalog):
+            return found.manifest.info
+        found.check_size()
+        return Info.of(found.header)
 
 
 async def read_records(location: Location) -> AsyncGenerator[Records]:
     """Every record, in order. Cancelling or closing leaves nothing open."""
-    async with _producer(location) as producer, aclosing(stream_records(producer)) as blocks:
-        async for block in blocks:
-            yield block
+    async with _opened(location) as found:
+        blocks = found.records() if isinstance(found, Catalog) else stream_records(found)
+        async with aclosing(blocks):
+            async for block in blocks:
+                yield block
 
 
 async def verify(location: Location) -> AsyncGenerator[str]:
     """A line per fault, and `IndexFormatError` at one that ends the check. Cancelling stops it."""
-    async with _producer(location) as producer, aclosing(find_damage(producer)) as faults:
-        async for fault in faults:
-            yield fault
+    async with _opened(location) as found:
+        faults = found.find_damage() if isinstance(found, Catalog) else find_damage(found)
+        async with aclosing(faults):
+            async for fault in faults:
+                yield fault
 
 
 @asynccontextmanager
-async def _producer(location: Location) -> AsyncIterator[Producer]:
-    source = await open_source(location)
+async def _opened(location: Location) -> AsyncIterator[Producer | Catalog]:
+    found = await open_either(location)
     try:
-        yield await Producer.open(source)
+        yield found
     finally:
-        await source.close()
+        await found.source.close()
 
 
 async def _open_backend(
-    location: Location, budget: Budget, resident: int | None, threads: int
+    location: Location,
+    budget: Budget,
+    resident: int | None,
+    threads: int,
+    scheduler: str | Client | None,
 ) -> Backend:
-    source, workers = await open_source(location), Workers(threads)
+    found, workers = await open_either(location), Workers(threads)
     try:
-        producer = await Producer.open(source)
+        if isinstance(found, Catalog):
+            from streamfm.shards.opening import open_collection
+
+            return await open_collection(found, budget, resident, workers, scheduler)
+        if scheduler is not None:
+            raise UsageError(
+                f"{found.source.name}: a cluster runs the shards of a collection, and this is one "
+                "index; leave --scheduler out, or build with --shard-size"
+            )
         from streamfm.index.single import Single
 
-        return await Single.open(producer, budget, resident, workers)
+        return await Single.open(found, budget, resident, workers)
     except BaseException:
-        await source.close()
+        await found.source.close()
         workers.close()
         raise

@@ -1,0 +1,139 @@
+"""A connection to Dask. Only this module and `tasks` know it, and they import it on first use.
+
+Dask runs a task again if its worker dies. A result is fetched once, so a retry never counts twice.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import pickle
+import uuid
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import CancelledError
+from itertools import count
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from streamfm.errors import StorageError, UsageError
+from streamfm.shards import tasks
+from streamfm.storage import display_name
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+R = TypeVar("R")
+CONNECT_SECONDS = 10
+
+
+class Cluster:
+    """A client, synchronous or not, as any loop can use it. Cancelling a wait leaves it usable."""
+
+    def __init__(self, client: Client, *, owned: bool) -> None:
+        self._client: Any = client
+        self._owned = owned
+
+    @classmethod
+    async def connect(cls, scheduler: str | Client) -> Cluster:
+        """Connects to an address, or borrows a client. Cancelling leaves nothing open."""
+        try:
+            import distributed
+        except ImportError:
+            raise UsageError(
+                "--scheduler needs Dask, which is not installed; add the extra `dask`: in the "
+                "checkout, run pip install '.[dask]'"
+            ) from None
+        if isinstance(scheduler, distributed.Client):
+            return cls(scheduler, owned=False)
+        if not (isinstance(scheduler, str) and scheduler):  # else Dask would start a cluster
+            raise UsageError("the scheduler must be an address or a distributed.Client")
+        connect: Any = distributed.Client
+        client = connect(
+            scheduler, asynchronous=True, set_as_default=False, timeout=CONNECT_SECONDS
+        )
+        try:
+            return cls(await client, owned=True)
+        except BaseException as error:
+            await client.close()
+            if not isinstance(error, OSError | ValueError | RuntimeError):
+                raise
+            raise StorageError(
+                f"{display_name(scheduler)}: no Dask scheduler answers there; give the address "
+                "that it printed, like tcp://HOST:8786"
+            ) from error
+
+    async def capacity(self) -> tuple[int, int | None]:
+        """The workers' threads, at least 1, and the least budget of a task, if any is known."""
+        if self._client.status != "running":
+            raise StorageError("the Dask client is not connected; start it, or give an address")
+        facts = await self._ask(lambda: self._client.scheduler.identity(n_workers=-1), "Dask")
+        workers = [(w["memory_limit"], w["nthreads"]) for w in facts["workers"].values()]
+        shares = [tasks.share_of(limit, threads) for limit, threads in workers if limit]
+        return max(1, sum(threads for _, threads in workers)), min(shares, default=None)
+
+    def group(self, kind: str, *shared: Any) -> Group:
+        """Starts a group of tasks, and sends what they share."""
+        return Group(self._client, kind, shared)
+
+    async def result(self, future: Future[Any], name: str) -> Any:
+        """Waits for a task, and fetches its result. A failure of the cluster bears `name`."""
+        return await self._ask(lambda: self._client.gather(future, asynchronous=True), name)
+
+    async def close(self) -> None:
+        """Disconnects, unless the client is the caller's. Cancelling cuts the farewell short."""
+        if self._owned:
+            await self._client.close()
+
+    async def _ask(self, request: Callable[[], Awaitable[R]], name: str) -> R:
+        from distributed import KilledWorker
+
+        async def on_its_loop() -> R:
+            try:
+                return await request()
+            except KilledWorker:
+                cause = "each worker that took it died; see their logs and their memory limit"
+            except (CancelledError, OSError) as error:
+                cause = f"the cluster failed or dropped the task ({type(error).__name__})"
+            raise StorageError(f"{name}: {cause}")
+
+        loop = self._client.loop.asyncio_loop
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(on_its_loop(), loop))
+
+
+class Group:
+    """Tasks of one kind. Closing it lets Dask forget those that are left."""
+
+    def __init__(self, client: Any, kind: str, shared: tuple[Any, ...]) -> None:
+        self._client, self._numbers = client, count()
+        self._name = f"streamfm_{kind}-{uuid.uuid4().hex}"
+        self._futures: dict[Any, Any] = {}
+        self._shared = None
+        if shared:
+            key = f"streamfm_patterns-{uuid.uuid4().hex}"
+            [self._shared] = self._map(tasks.hold, [pickle.dumps(shared, 5)], [key])
+
+    def submit(self, calls: Sequence[Callable[..., Any]]) -> list[Future[Any]]:
+        """Submits `call(place, *shared)` for each."""
+        keys = [(self._name, next(self._numbers)) for _ in calls]
+        packed = [pickle.dumps(call, 5) for call in calls]
+        return self._map(tasks.perform, packed, keys, shared=self._shared) if calls else []
+
+    def release(self, future: Future[Any]) -> None:
+        """Frees a task's result."""
+        self._futures.pop(future.key).release()
+
+    def close(self) -> None:
+        """Frees every task."""
+        while self._futures:
+            self._futures.popitem()[1].release()
+
+    def _map(
+        self, function: Callable[..., Any], items: list[bytes], keys: list[Any], **shared: Any
+    ) -> list[Future[Any]]:
+        import dask.config
+
+        if self._client.status != "running":
+            raise StorageError("the connection to the Dask scheduler is lost; run this again")
+        # Dask's advice is to scatter, but scattered patterns would die with their worker.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
+            futures = self._client.map(function, items, key=keys, pure=False, **shared)
+        self._futures.update(zip(keys, futures, strict=True))
+        return list(futures)

@@ -1,0 +1,166 @@
+"""The folder or S3 prefix that a collection is built in.
+
+Files appear in it whole. Only files with the names that builds give are ever removed from it.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import re
+import shutil
+import sys
+import tempfile
+import uuid
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from streamfm.errors import StorageError
+from streamfm.shards.catalog import read_small
+from streamfm.shards.manifest import NAME
+from streamfm.storage import child, display_name, is_url, open_source, stored_size, upload
+
+_SHARD = re.compile(r"[0-9a-f]{32}\.sfm")
+_STAGING = re.compile(r"\.building-[0-9a-f]{32}")
+
+
+@contextmanager
+def writing(place: str | Path) -> Iterator[None]:
+    """Names the place in a failure to write."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or "the disk may be full"
+        raise StorageError(f"{place}: cannot write there: {cause}") from error
+
+
+@dataclass(frozen=True)
+class Folder:
+    """An output. Cancelling a coroutine here leaves each file as it was, or as it is to be."""
+
+    location: str  #: a URL or an absolute path
+    name: str
+    build: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def staging(self) -> str:
+        """Where this build's unfinished files lie."""
+        return child(self.location, f".building-{self.build}")
+
+    async def manifest(self) -> bytes | None:
+        """The bytes of the manifest, if there is one."""
+        if await stored_size(child(self.location, NAME)) is None:
+            return None
+        source = await open_source(child(self.location, NAME))
+        try:
+            return await read_small(source)
+        finally:
+            await source.close()
+
+    async def has_strangers(self) -> bool:
+        """Whether it is a local folder with files that no build made."""
+        names = await asyncio.to_thread(self._listing)
+        return not all(_SHARD.fullmatch(name) or _STAGING.fullmatch(name) for name in names)
+
+    @asynccontextmanager
+    async def claimed(self) -> AsyncIterator[None]:
+        """Makes a local folder, and keeps other builds out. If it stays empty, it goes again."""
+        stack = ExitStack()
+        try:
+            if not is_url(self.location):
+                self._claim(stack)
+            yield
+        finally:
+            await asyncio.to_thread(stack.close)
+
+    async def put(self, file: Path, name: str) -> None:
+        """Moves or copies a finished file in. For a local folder, it lies in `staging`."""
+        if is_url(self.location):
+            await upload(file, child(self.location, name))
+        else:
+            os.replace(file, child(self.location, name))
+
+    async def publish(self, manifest: bytes) -> None:
+        """Writes the manifest, once the shards are sure to outlast a power cut."""
+        under = None if is_url(self.location) else self.staging
+        with writing(self.name), tempfile.TemporaryDirectory(dir=under) as own:
+            await asyncio.to_thread(self._write_durably, Path(own, NAME), manifest)
+            await self.put(Path(own, NAME), NAME)
+            await asyncio.to_thread(self._sync)
+
+    async def sweep(self, known: Iterable[str], kept: Iterable[str]) -> None:
+        """Removes the shards that are not kept: the known ones, and in a local folder any."""
+        for name in {*known, *await asyncio.to_thread(self._listing)} - set(kept):
+            if _SHARD.fullmatch(name):
+                await remove(child(self.location, name))
+
+    def _claim(self, stack: ExitStack) -> None:
+        with writing(self.name):
+            with suppress(FileExistsError):
+                os.mkdir(self.location)
+                stack.callback(self._remove_if_empty)
+            if self._lock(stack):
+                for name in filter(_STAGING.fullmatch, self._listing()):  # of builds that died
+                    shutil.rmtree(child(self.location, name), ignore_errors=True)
+            os.mkdir(self.staging)
+            stack.callback(shutil.rmtree, self.staging, ignore_errors=True)
+
+    def _lock(self, stack: ExitStack) -> bool:
+        """False where the file system has no locks."""
+        if sys.platform == "win32":
+            return False
+        import fcntl
+
+        descriptor = os.open(self.location, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StorageError(f"{self.name}: another build is writing it; wait for it") from None
+        except OSError:
+            return False
+        return True
+
+    def _remove_if_empty(self) -> None:
+        with suppress(OSError):
+            os.rmdir(self.location)
+
+    def _listing(self) -> list[str]:
+        with writing(self.name):
+            return os.listdir(self.location) if os.path.isdir(self.location) else []
+
+    def _write_durably(self, path: Path, data: bytes) -> None:
+        with path.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        self._sync()
+
+    def _sync(self) -> None:
+        with suppress(OSError):  # not every folder can be synced, and no URL
+            descriptor = os.open(self.location, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
+async def remove(location: str) -> None:
+    """Removes a file or an S3 object, if it is there. Safe to cancel."""
+    if not is_url(location):
+        with writing(display_name(location)):
+            await asyncio.to_thread(Path(location).unlink, missing_ok=True)
+        return
+    from streamfm.storage.client import Client  # imports obstore
+    from streamfm.storage.faults import translated
+
+    class Remover(Client):
+        async def remove(self) -> None:
+            signed = self._signed or self._may_use_role
+            self._prepare(signed=signed)
+            await self._stores[signed].delete_async(self._key)
+
+    with closing(Remover(location)) as client:
+        await translated(client.remove(), client.name)

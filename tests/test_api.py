@@ -1,0 +1,107 @@
+"""`build_index` and `open_index`: what they refuse, inherit and leave behind."""
+
+import asyncio
+import os
+import subprocess
+import sys
+import threading
+
+import pytest
+
+from streamfm import InputError, UsageError, build_index, open_index
+from streamfm.api.opening import read_info
+from streamfm.pipeline.producer import Producer
+from streamfm.storage import open_source
+
+
+@pytest.fixture(autouse=True)
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.txt").write_text("One Fish")
+    (tmp_path / "b.txt").write_text("two FISH")
+    (tmp_path / "c.fa").write_text(">c\nGATTACA\n")
+
+
+@pytest.fixture(params=[{}, {"shard_size": 4}], ids=["single", "collection"])
+def shape(request):
+    return request.param
+
+
+async def count(pattern):
+    async with open_index("x") as index:
+        return (await index.count([pattern]))[0]
+
+
+async def test_an_existing_output_is_refused_before_the_input_is_looked_at(shape):
+    await build_index(["a.txt"], "x", **shape)
+    with pytest.raises(InputError, match="x: it exists"):
+        await build_index(["absent"], "x", **shape)
+    await build_index(["b.txt"], "x", force=True, **shape)
+    assert (await count("Fish"), await count("FISH")) == (0, 1)
+
+
+async def test_an_append_inherits_and_refuses_another_alphabet(shape):
+    await build_index(["a.txt"], "x", ignore_case=True, count_only=True, append=True, **shape)
+    summary = await build_index(["b.txt"], "x", append=True)
+    assert (summary.records, summary.ignore_case, summary.formats) == (2, True, ("text",))
+    with pytest.raises(InputError, match="its alphabet is bytes"):
+        await build_index(["c.fa"], "x", append=True)
+    assert await count("fish") == 2 and (await read_info("x")).count_only
+
+
+@pytest.mark.parametrize("flag", ["ignore_case", "count_only"])
+async def test_an_append_cannot_change_how_it_was_built(flag, shape):
+    await build_index(["a.txt"], "x", **shape)
+    with pytest.raises(UsageError, match=f"without --{flag.replace('_', '-')}"):
+        await build_index(["b.txt"], "x", append=True, **{flag: True})
+
+
+async def test_cancelling_ends_a_build_that_waits_on_a_pipe(shape):
+    os.mkfifo("pipe")
+    writer = os.open("pipe", os.O_RDWR)
+    before = sorted(os.listdir())
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(build_index(["pipe"], "x", **shape), 0.3)
+    os.close(writer)
+    for thread in threading.enumerate():
+        if thread.name.startswith("streamfm-build"):
+            thread.join(5)
+            assert not thread.is_alive()
+    assert sorted(os.listdir()) == before
+
+
+async def test_options_that_make_no_sense(refusing_url):
+    address = refusing_url.replace("http", "tcp")
+    for options in [{"force": True, "append": True}, {"scheduler": address}, {"scratch": "no"}]:
+        with pytest.raises(UsageError):
+            await build_index(["a.txt"], "x", **options)
+    with pytest.raises(TypeError):
+        await build_index("a.txt", "x")
+    await build_index(["a.txt"], "x")
+    with pytest.raises(UsageError, match="this is one index"):
+        await open_index("x", scheduler=address)
+
+
+async def test_a_missing_dask_names_the_extra(monkeypatch, refusing_url):
+    await build_index(["a.txt"], "x", shard_size=4)
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(UsageError, match=r"'\.\[dask\]'"):
+        await open_index("x", scheduler=refusing_url.replace("http", "tcp"))
+
+
+async def test_a_single_index_costs_only_its_own_requests(http_server):
+    await build_index(["a.txt"], http_server.folder / "x")
+    source = await open_source(f"{http_server.url}/x")
+    await Producer.open(source)
+    await source.close()
+    assert (await read_info(f"{http_server.url}/x")).shards == 1
+    assert len(http_server.log) == 2 * source.reads
+
+
+async def test_reading_facts_imports_neither_numba_nor_dask(shape):
+    await build_index(["a.txt", "b.txt"], "x", **shape)
+    code = (
+        "import asyncio, sys; from streamfm.api.opening import read_info\n"
+        "print(asyncio.run(read_info('x')).records, {'numba', 'dask'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2 set()\n"
