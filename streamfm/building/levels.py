@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfm.arrays import Ints
 from streamfm.building.spool import Draft, Spool
 from streamfm.format import tables
 from streamfm.format.alphabet import SEPARATOR, Symbols
@@ -28,7 +29,7 @@ class LevelWriter:
         self.draft = Draft(Kind.TABLE, shift, spacing, spools)
         self._coarser = coarser
         self._pieces = outline.pieces_in(Kind.TABLE, shift, spacing) // len(columns)
-        self._values = outline.first_rows[columns]
+        self._values: list[int] = outline.first_rows[columns].tolist()
         self._column_of = np.full(257, len(columns), np.int64)  # separators go to a spare column
         self._column_of[columns - SEPARATOR] = np.arange(len(columns))
         self._counts: Counts = np.zeros((len(columns) + 1, (1 << shift) + _SKEW), np.uint32)
@@ -62,19 +63,31 @@ class LevelWriter:
             self._flush()
 
     def _flush(self) -> None:
-        counts = self._counts[:, :-_SKEW]
-        if self.draft.spools[0].count < self._pieces:  # a finer level's padding may reach further
-            for spool, value, column in zip(self.draft.spools, self._values, counts, strict=False):
-                spool.add(tables.encode(value, column.astype(np.int64)))
-        self._values = self._values + counts[:-1].sum(axis=1, dtype=np.int64)
         if self._coarser:
             self._coarser._add_cells(self._counts, self.draft.spacing)
-        self._counts[:] = self._filled = 0
+        cells = np.empty(1 << self.draft.shift, np.int64)
+        for column, spool in enumerate(self.draft.spools):
+            total = _take_column(self._counts, column, cells)
+            if spool.count < self._pieces:  # a finer level's padding may reach further
+                spool.add(tables.encode(self._values[column], cells))
+            self._values[column] += total
+        self._filled = 0
+
+
+@kernel
+def _take_column(counts: Counts, column: int, cells: Ints) -> int:
+    """Moves a column's counts out, and returns their sum."""
+    total = 0
+    for cell in range(len(cells)):
+        cells[cell] = counts[column, cell]
+        total += counts[column, cell]
+    counts[column] = 0
+    return total
 
 
 @kernel
 def _count_cells(
-    symbols: Symbols, first_row: int, spacing: int, column_of: NDArray[np.int64], counts: Counts
+    symbols: Symbols, first_row: int, spacing: int, column_of: Ints, counts: Counts
 ) -> None:
     start = 0
     while start < len(symbols):
@@ -89,7 +102,7 @@ def _count_cells(
 @kernel
 def _add_up(fine: Counts, first: int, count: int, filled: int, ratio: int, coarse: Counts) -> None:
     """Adds some fine cells to the coarse ones, which hold `filled` of them already."""
-    for column in range(len(fine)):
+    for column in range(len(fine) - 1):
         cell, start, end = filled // ratio, 0, ratio - filled % ratio
         while start < count:
             total = 0

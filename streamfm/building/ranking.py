@@ -10,7 +10,6 @@ from __future__ import annotations
 import asyncio
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,6 +17,7 @@ import numpy as np
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.building.options import Build
+from streamfm.building.sizes import Sizes, release_memory
 from streamfm.building.streams import ArrayFile
 from streamfm.building.text import Text
 from streamfm.errors import MemoryBudgetError
@@ -35,6 +35,7 @@ _SEARCHED = -1
 _SYMBOL_BYTES = 2  # the text, and whether each suffix is greater than the tail
 _FRAGMENT_BYTES = PATTERN_BYTES + 40
 _LONG = 1 << 20
+_MARGIN = 1.08  # over the requests that the last pass took for a step
 _POLL_SECONDS = 0.1
 
 
@@ -45,16 +46,16 @@ class Ranking:
         self._text, self._start, self._cursor = text, start, end
         self._tail_row, self._ranks = tail_row, ranks
         self._lock = threading.Lock()
-        self._margin = 1.08
+        self._margin = _MARGIN
         #: A bit per suffix: whether it is greater than the tail, the suffix at `end`.
         self.greater: Bytes = np.zeros((end - start + 7) // 8, np.uint8)
         self.rank = tail_row  #: of the longest suffix so far
 
-    def run(self, index: Path, build: Build, most: int, report: Callable[[int], None]) -> None:
-        """Writes the ranks, in no order, at most so many a pass. Reports how many are done."""
+    def run(self, index: Path, build: Build, spared: int, report: Callable[[int], None]) -> None:
+        """Writes the ranks, in no order, and reports how many. Spares so much of the budget."""
 
         async def watched() -> None:
-            task = asyncio.ensure_future(self._run(index, build, most, report))
+            task = asyncio.ensure_future(self._run(index, build, spared, report))
             while not (await asyncio.wait([task], timeout=_POLL_SECONDS))[0]:
                 build.check_stop()
             task.result()
@@ -62,19 +63,21 @@ class Ranking:
         asyncio.run(watched())
 
     async def _run(
-        self, index: Path, build: Build, most: int, report: Callable[[int], None]
+        self, index: Path, build: Build, spared: int, report: Callable[[int], None]
     ) -> None:
         """Cancelling abandons the pass, and closes the index."""
-        budget = replace(build.budget, size=build.budget.size - self.greater.nbytes)
+        size = build.budget.size - self.greater.nbytes
         source, workers = await open_source(index), Workers(build.threads)
         try:
             producer = await Producer.open(source)
             least = least_memory(producer.header)
-            if least > budget.size:  # and a larger budget makes a larger block
+            if least > size:  # and a larger budget makes a larger block
                 build.budget.require(least + least // 32, "adding to this index")
+            budget = replace(build.budget, size=max(least, size - spared))
             single = await Single.open(producer, budget, 0, workers)
             while self._cursor > self._start:
-                await self._rank_slice(single, most)
+                await self._rank_slice(single, (build.sizes or Sizes.of(build.budget)).steps)
+                release_memory()
                 report(len(self._ranks))
         finally:
             await source.close()
@@ -106,15 +109,18 @@ class Ranking:
                 with self._lock:
                     self._ranks.add(ranks)
 
-        with suppress(MemoryBudgetError if len(text) > 1 else ()):
-            held = _SYMBOL_BYTES * len(text) + (_FRAGMENT_BYTES - PATTERN_BYTES) * len(steps)
+        held = _SYMBOL_BYTES * len(text) + (_FRAGMENT_BYTES - PATTERN_BYTES) * len(steps)
+        try:
             await single.finish(progress, held, prune=False, observer=observe)
+        except MemoryBudgetError:
+            if len(text) == 1:
+                raise
+            self._ranks.truncate(written)
+            self._margin *= 1.5
+        else:
             _set_bits(self.greater, start - self._start, greater)
             self._cursor, self.rank = start, int(progress.intervals[0, START])
-            self._margin = max(1.08, self._margin / 1.2)
-            return
-        self._ranks.truncate(written)
-        self._margin *= 1.5
+            self._margin = max(_MARGIN, self._margin / 1.2)
 
 
 @kernel

@@ -6,12 +6,15 @@ Sorting, ranking and merging hand over through scratch files, so each has the wh
 from __future__ import annotations
 
 import ctypes
+import mmap
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from streamfm.pipeline.budget import MIB, Budget
 
-LEAST_BYTES = 48 * MIB
+LEAST_BYTES = 64 * MIB
+PIPELINE_BYTES = 28 * MIB  #: of code and threads, which the first ranking brings in
 _SORTER_BYTES = 10 * MIB  # its buckets, and the slabs that are read off its result
 _SEGMENT_BYTES = 16
 _MOST_NARROW = 2_000_000_000  # symbols; with their second bytes they stay below 2**31
@@ -36,13 +39,8 @@ class Sizes:
 
     @staticmethod
     def budget_for(writer: int) -> int:
-        """The least budget that leaves so much to the writer of the index during a merge."""
+        """The least budget that leaves so much to the writer of the index beside slabs and runs."""
         return -(-writer * 8 // 5)
-
-    @property
-    def merging_bytes(self) -> int:
-        """What a merge holds besides the writer of the index."""
-        return self.slab * _SLAB_ROW_BYTES + self.run
 
 
 def sorting_bytes(symbols: int, segments: int) -> int:
@@ -63,3 +61,17 @@ def release_memory() -> None:
     """Returns freed memory to the system. glibc would keep it, on top of the next phase's."""
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def shortfall(budget: Budget, growth: int = 0) -> int:
+    """How far the process, once grown by so much, exceeds the overhead that its cap allows for.
+
+    Kernels and threads stay once they have been used, and compiling leaves more. A phase gives up
+    that much of its budget, up to two thirds. In the library, the rest is the caller's affair.
+    """
+    release_memory()
+    with suppress(OSError):
+        resident = int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+        excess = resident + growth - budget.overhead if budget.overhead else 0
+        return max(0, min(excess, budget.size * 2 // 3))
+    return 0

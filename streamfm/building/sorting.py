@@ -130,8 +130,8 @@ def _histogram(symbols: Symbols) -> Ints:
 @kernel
 def _split(symbols: Symbols, split: int, greater: Bytes, first: int) -> None:
     for at in range(len(symbols)):
-        bit = greater[unsigned(first + at >> 3)] >> (first + at & 7) & 1
-        symbols[at] += 2 * (symbols[at] + bit > split and symbols[at] >= split)
+        is_greater = greater[unsigned(first + at >> 3)] >> (first + at & 7) & 1
+        symbols[at] += 2 * (symbols[at] + is_greater > split)
 
 
 @kernel

@@ -19,7 +19,7 @@ from streamfm.arrays import Ints
 from streamfm.building.merging import Side, merge, with_symbol
 from streamfm.building.options import Build
 from streamfm.building.ranking import Ranking
-from streamfm.building.sizes import Sizes, release_memory
+from streamfm.building.sizes import PIPELINE_BYTES, Sizes, release_memory, shortfall
 from streamfm.building.sorting import FLAG_BITS, INVERSE, SUFFIX, Block, sort_block
 from streamfm.building.spool import Draft, Spool
 from streamfm.building.stored import Stored
@@ -47,6 +47,8 @@ class State:
     base: int | None  #: the identity of the index that is appended to
     records: int
     symbols: int
+    columns: int  #: of the finished index, as are the counts above and the rows
+    rows: int
     length: int  #: of the text
     end: int  #: the text from this offset on is in the index so far
     tail_row: int = 0  #: the row of the suffix at `end`
@@ -61,6 +63,7 @@ class Steps:
         self._text = Text(space.folder)
         self._records = space.folder / "records"
         self._done = self._total = 0
+        self._growth = PIPELINE_BYTES
 
     def read(self, blocks: Iterable[RecordBlock], key: str) -> State:
         """The first step: spools the text and the records, and an old index's samples by row."""
@@ -80,8 +83,12 @@ class Steps:
                 unsorted.add(samples)
             for samples in self._ascending(unsorted):
                 self._samples(length).add(samples)
-        identity, symbols = base and base.header.identity, records.extent - records.records
-        return State(key, identity, records.records, symbols, length, length)
+        identity, rows, seen = None, length, self._text.seen[:256]
+        if base:
+            identity, rows = base.header.identity, length + base.header.rows
+            seen[base.header.columns] = True
+        sizes = records.records, records.extent - records.records, int(seen.sum()), rows
+        return State(key, identity, *sizes, length, length)
 
     def needs(self, state: State) -> list[tuple[Path, int]]:
         """The files that the next step reads, and how many bytes of each."""
@@ -94,18 +101,21 @@ class Steps:
     def add_block(self, state: State) -> tuple[State, Header]:
         """One more step. The last one writes the finished index beside the output."""
         build, text, end = self._build, self._text, state.end
+        needed = writer_bytes(build.layout, build.alphabet, state.columns, state.rows)
+        build.budget.require(Sizes.budget_for(needed), "writing this index")
         text.symbols.truncate(end + 1)
-        start = text.block_start(end, self._sizes.block)
         old = self._base if end == state.length else Stored(self._index(end))
+        spared = shortfall(build.budget, self._growth if old else 0)
+        start = text.block_start(end, self._sizes.block - spared)
         self._plan_progress(state, start)
-        release_memory()
         ranks, last = self._file("ranks", INTEGER), int(text.read(end - 1, end)[0])
         greater, rank = None, 0
         if old:
             ranking = Ranking(text, start, end, state.tail_row, ranks)
-            ranking.run(old.path, build, self._sizes.steps, lambda n: self._report(_RANKING * n))
+            ranking.run(old.path, build, spared, lambda n: self._report(_RANKING * n))
             self._done += _RANKING * (end - start)
             greater, rank = None if last == SEPARATOR else ranking.greater, ranking.rank
+            self._growth = PIPELINE_BYTES // 4
             del ranking
             release_memory()
         rows, samples = self._file("rows", SYMBOL), self._file("samples", PAIR)
@@ -138,9 +148,6 @@ class Steps:
         """Writes the index of the text from `start` on."""
         build, final = self._build, start == 0
         layout = build.layout if final else build.layout.intermediate()
-        needed = writer_bytes(outline, layout)
-        if needed + self._sizes.merging_bytes > build.budget.size:
-            build.budget.require(Sizes.budget_for(needed), "writing this index")
         inverse = self._file("inverse", PAIR)
         with ThreadPoolExecutor(1, thread_name_prefix="streamfm") as pool:
             helper = pool if build.threads > 1 else None
@@ -168,7 +175,7 @@ class Steps:
     def _plan_progress(self, state: State, start: int) -> None:
         """Reckons the work that is left as if all blocks were like this one."""
         block = state.end - start
-        rows = state.length + (self._base.header.rows if self._base else 0)
+        rows = state.rows
         later = -(-start // block)
         left = _SORTING * state.end + _WRITING * rows + later * (2 * rows - start - block) // 2
         left += _RANKING * (start if rows == state.length == state.end else state.end)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints, Strings
+from streamfm.arrays import Bytes, Flags, Ints, Strings
 from streamfm.building.sizes import sorting_bytes
 from streamfm.building.streams import PAIR, ArrayFile
 from streamfm.building.writer import RecordWriter
@@ -32,6 +32,7 @@ class Text:
         self.symbols = ArrayFile(folder / "text", np.dtype(np.uint8))
         #: Where each segment starts, and then where one more would.
         self.segments = ArrayFile(folder / "segments", PAIR)
+        self.seen: Flags = np.zeros(257, np.bool_)  #: which symbols `write` has met; then a spare
 
     def write(
         self, blocks: Iterable[RecordBlock], alphabet: Alphabet, records: RecordWriter
@@ -42,7 +43,9 @@ class Text:
         open_name = Strings.of([])
         for block in blocks:
             ends = block.starts if len(open_name) else block.starts[1:]  # the first ends nothing
-            symbols, segments, in_segment = _normalise(block.text, ends, symbol_of, in_segment)
+            symbols, segments, in_segment = _normalise(
+                block.text, ends, symbol_of, in_segment, self.seen
+            )
             self.symbols.add(symbols)
             self.segments.add(segments + np.array([offset, position]))
             names = Strings.join([open_name, block.names])
@@ -101,8 +104,8 @@ class Text:
 
 @kernel
 def _normalise(
-    data: Bytes, ends: Ints, symbol_of: Symbols, in_segment: bool
-) -> tuple[Bytes, Ints, bool]:
+    data: Bytes, ends: Ints, symbol_of: Symbols, in_segment: bool, seen: Flags
+) -> tuple[Bytes, Flags, Ints, bool]:
     symbols = np.empty(len(data) + len(ends), np.uint8)
     segments = np.empty((len(symbols) // 2 + 1, 2), np.int64)
     length = count = start = 0
@@ -113,7 +116,7 @@ def _normalise(
             if symbol != SEPARATOR and not in_segment:
                 segments[count, OFFSET], segments[count, POSITION] = length, at + record
                 count += 1
-            symbols[unsigned(length)] = symbol
+            symbols[unsigned(length)], seen[symbol] = symbol, True
             length += in_segment or symbol != SEPARATOR
             in_segment = symbol != SEPARATOR
         start = end

@@ -20,7 +20,7 @@ from streamfm.building.levels import LevelWriter
 from streamfm.building.lookup import write_lookup
 from streamfm.building.spool import BUFFER, Draft, Spool, assemble
 from streamfm.format import bwt, records, samples
-from streamfm.format.alphabet import Symbols
+from streamfm.format.alphabet import Alphabet, Symbols
 from streamfm.format.header import Header, Kind
 from streamfm.format.records import Records
 
@@ -88,10 +88,9 @@ class SampleWriter:
         self._keys, self._values = self._keys[first:], self._values[first:]
 
 
-def writer_bytes(outline: Header, layout: Layout) -> int:
+def writer_bytes(layout: Layout, alphabet: Alphabet, columns: int, rows: int) -> int:
     """The memory that an `IndexWriter` holds: counts and spools per column, and the lookup."""
-    columns, rows = len(outline.columns), outline.rows
-    spacings = layout.spacings_for(outline.alphabet, columns, rows)
+    spacings = layout.spacings_for(alphabet, columns, rows)
     pieces = sum(4 << layout.table_shift_for(rows // spacing) for spacing in spacings)
     entries: int = columns ** layout.lookup_length_for(columns, rows)
     return (columns + 1) * (pieces + len(spacings) * BUFFER) + 24 * entries

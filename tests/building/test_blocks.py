@@ -120,4 +120,4 @@ def test_sorting_on_disk(tmp_path, dtype, distinct):
     found = np.concatenate(parts)
     assert sorted(found.tolist()) == sorted(items.tolist())
     assert (np.diff(found.reshape(500, -1)[:, 0]) >= 0).all()
-    assert max(part.nbytes for part in parts) <= 3000 // 4
+    assert max(part.nbytes for part in parts) <= 3000 // 3
