@@ -29,6 +29,7 @@ from streamfm.inputs import PatternBlock
 
 _MOST_KINDS = 8  # at each stage of a batch, beside counts: each takes passes of its own
 _HIT_BYTES = 128
+_MOST_WEIGHT = 1 << 20  # beside the oldest request: the whole batch waits while it is fetched
 _REPLY_BYTES = 2048  # the objects that hold a reply's hits or text
 _PARTNERS = bytes.maketrans(b"ACGTUacgtu", b"TGCAAtgcaa")
 _log = logging.getLogger("streamfm.consumer")
@@ -37,7 +38,7 @@ Call = Callable[[list[Request]], Awaitable[None]]
 
 
 class Answering:
-    """Sets the outcomes of requests. `room` bounds the hits and text of one batch, in bytes."""
+    """Sets the outcomes of requests. Beside one reply, a batch's hits and text fit `room`."""
 
     def __init__(self, session: Session, room: int) -> None:
         self._session, self._room = session, room
@@ -96,12 +97,13 @@ class Answering:
         return [request for request in group if request.outcome is None]
 
     def _fitting(self, batch: list[Request]) -> list[Request]:
-        """The oldest of the weighed requests, and then the lightest while there is room."""
+        """The oldest of the weighed requests, and the lightest others while there is room."""
         weighed = [r for r in batch if r.weight is not None and r.outcome is None]
-        lightest = sorted(weighed[1:], key=lambda request: request.weight or 0)
-        weighed = weighed[:1] + lightest
-        totals = np.cumsum([_REPLY_BYTES + (request.weight or 0) for request in weighed])
-        return weighed[: max(1, int(np.count_nonzero(totals <= self._room)))]
+        others = sorted(weighed[1:], key=lambda request: request.weight or 0)
+        work = np.cumsum([request.weight or 0 for request in others])
+        memory = work + _REPLY_BYTES * np.arange(1, len(others) + 1)
+        fitting = int(np.count_nonzero((work <= _MOST_WEIGHT) & (memory <= self._room)))
+        return weighed[:1] + others[:fitting]
 
     async def _rows(self, kind: Kind, group: list[Request]) -> None:
         rows = await _numbers(self._query(kind), [request.subject for request in group])

@@ -100,12 +100,12 @@ async def test_a_pattern_beyond_the_budget_fails_alone(genome):
 
 
 async def test_light_requests_pass_heavy_ones(index, genome):
-    async with Consumer(index, backlog="1M") as consumer:
-        heavy = [asyncio.create_task(consumer.locate("A", max_hits=1500)) for _ in range(4)]
+    async with Consumer(index) as consumer:
+        heavy = [asyncio.create_task(consumer.locate("A", max_hits=9000)) for _ in range(3)]
         await asyncio.sleep(0)
         await asyncio.gather(consumer.count("ACGT"), consumer.locate(genome.records[1]))
         assert sum(task.done() for task in heavy) <= 1
-    assert [len(await task) for task in heavy] == [1500] * 4
+    assert [len(await task) for task in heavy] == [9000] * 3
 
 
 async def test_cancelled_callers_leave_the_others_and_cost_nothing(index, genome):
