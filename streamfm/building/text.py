@@ -105,7 +105,7 @@ class Text:
 @kernel
 def _normalise(
     data: Bytes, ends: Ints, symbol_of: Symbols, in_segment: bool, seen: Flags
-) -> tuple[Bytes, Flags, Ints, bool]:
+) -> tuple[Bytes, Ints, bool]:
     symbols = np.empty(len(data) + len(ends), np.uint8)
     segments = np.empty((len(symbols) // 2 + 1, 2), np.int64)
     length = count = start = 0
