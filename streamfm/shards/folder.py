@@ -22,7 +22,7 @@ from streamfm.shards.catalog import read_small
 from streamfm.shards.manifest import NAME
 from streamfm.storage import child, display_name, is_url, open_source, stored_size, upload
 
-_SHARD = re.compile(r"[0-9a-f]{32}\.sfm")
+_SHARD = re.compile(r"shard-[0-9a-f]{32}\.sfm")
 _STAGING = re.compile(r"\.building-[0-9a-f]{32}")
 
 

@@ -75,7 +75,8 @@ class Maker:
         folder, alphabet, layout = self.recipe
         if self.stop.is_set():
             raise InputError(f"{folder.name}: the build was stopped")
-        name = xxh3_128_hexdigest(repr((VERSION, alphabet, layout, part.digest)).encode()) + ".sfm"
+        digest = xxh3_128_hexdigest(repr((VERSION, alphabet, layout, part.digest)).encode())
+        name = f"shard-{digest}.sfm"
         header = asyncio.run(_sound_header(child(folder.location, name))) or self._build(part, name)
         checksum, sizes = f"{header.checksum:016x}", (header.records, header.symbols, header.size)
         return Entry(name, checksum, *sizes, head_memory(header)), Info.of(header)

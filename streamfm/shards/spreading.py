@@ -31,7 +31,7 @@ from streamfm.shards.job import Job, ReaderOptions, stoppable
 from streamfm.shards.making import Made, Maker, Recipe
 from streamfm.shards.parts import Part, cut
 from streamfm.shards.tasks import Place
-from streamfm.storage import child, is_url, open_source, upload
+from streamfm.storage import child, is_url, open_source, stored_size, upload
 
 #: Files larger than a shard go to workers whole if there is work for this many at once.
 _LEAST_SPREAD = 16
@@ -203,13 +203,17 @@ def _build_part(recipe: Recipe, scratch: Path | None, part: Part, place: Place) 
 
 
 async def _download(url: str, path: Path) -> None:
+    if (size := await stored_size(url)) is None:
+        raise StorageError(f"{url}: a worker finds no such object; do all use the same S3 server?")
     source = await open_source(url)
     try:
         with path.open("wb") as file:
-            whole = source.read(np.array([0]), np.array([1 << 43]), buffer=16 << 20)
+            whole = source.read(np.array([0]), np.array([size]), buffer=16 << 20)
             async with aclosing(whole) as blocks:
                 async for block in blocks:
                     file.write(block.data)
+            if file.tell() != size:
+                raise StorageError(f"{url}: it changed while it was read; build again")
     finally:
         await source.close()
 
