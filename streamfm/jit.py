@@ -28,10 +28,23 @@ _I8, _I32, _I64, _I128 = (ir.IntType(bits) for bits in (8, 32, 64, 128))
 
 def kernel(function: F) -> F:
     """Compiles a function that Python calls: it releases the GIL and is cached on disk."""
+    return _compile(function)
+
+
+def lean_kernel(function: F) -> F:
+    """As `kernel`, for one that makes no arrays, and so needs no reference counts.
+
+    Counting is atomic, and happens for every array of a tuple that is passed to a helper.
+    """
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: F, **options: bool) -> F:
+    settings = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", **options}
     try:
-        compiled = numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+        compiled = numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # no folder for the cache is writable
-        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+        return cast(F, numba.njit(**settings)(function))
     # numba's stamp covers the kernel's own file, and would miss a change to a helper elsewhere.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:
@@ -41,7 +54,6 @@ def kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """Compiles a helper of kernels into its callers. It must not allocate or return arrays."""
-    # Without the runtime, passing an array costs no atomic reference count.
     options = {"forceinline": True, "_nrt": False, "error_model": "numpy"}
     return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
 
@@ -51,7 +63,11 @@ def _stamp(module: ModuleType) -> bytes:
     """A hash of a module's source and of the modules from which it takes compiled helpers."""
     digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes())
     for value in list(vars(module).values()):
-        if value in (kernel, inline) if inspect.isfunction(value) else hasattr(value, "py_func"):
+        if (
+            value in (kernel, lean_kernel, inline)
+            if inspect.isfunction(value)
+            else hasattr(value, "py_func")
+        ):
             home = inspect.getmodule(getattr(value, "py_func", value))
             if home is not module:
                 digest.update(_stamp(home))

@@ -28,7 +28,7 @@ from streamfm.pipeline.memory import least_memory
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.workers import Workers
 from streamfm.search.head import START, Progress
-from streamfm.search.refine import START_LOW, Lane
+from streamfm.search.refine import ROW, Lane
 from streamfm.storage import open_source
 
 _SEARCHED = -1
@@ -159,7 +159,7 @@ def _ranks_in(lane: Lane, trace: Ints, tail_row: int, greater: Bytes) -> Ints:
     for p in range(len(progress.steps)):
         first, end = lane.first_steps[p], lane.first_steps[p + 1]
         for at in range(first, end):
-            rank = trace[unsigned(at + 1), START_LOW] if at + 1 < end else progress.intervals[p, 0]
+            rank = trace[unsigned(at + 1), ROW] if at + 1 < end else progress.intervals[p, 0]
             ranks[unsigned(at)] = rank
             greater[unsigned(progress.cursors[p] + end - 1 - at)] = rank > tail_row
     return ranks

@@ -16,7 +16,7 @@ from streamfm.arrays import Bytes, Ints
 from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.format.header import CHECKSUM_BYTES, Codec, Section
 from streamfm.format.pieces import Chunk
-from streamfm.jit import equal_mask, inline, kernel, load_word, prefetch, shift_right, unsigned
+from streamfm.jit import equal_mask, inline, kernel, load_word, shift_right, unsigned
 
 BASES = 4
 _OVERREAD = 2  # words; a window's mask may reach past the last piece
@@ -51,17 +51,6 @@ def symbol_at(rows: Rows, row: int) -> int:
     if shift_right(rows.masks[unsigned(row >> 6)], row) & 1:
         return SEPARATOR
     return int(rows.text[unsigned(row)])
-
-
-@inline
-def prefetch_rows(rows: Rows, first: int, last: int) -> None:
-    """Starts loading these rows into the cache."""
-    if rows.two_bit:
-        prefetch(rows.masks, (first >> 6) * BASES)
-        prefetch(rows.masks, (last >> 6) * BASES + BASES - 1)
-    else:
-        for row in range(first, last + 1, 64):
-            prefetch(rows.text, row)
 
 
 def decoded_bytes(section: Section) -> int:

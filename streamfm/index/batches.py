@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamfm.arrays import Ints, Strings
+from streamfm.arrays import Bytes, Ints, Strings
 from streamfm.errors import MemoryBudgetError
 from streamfm.index.backend import Backend
 from streamfm.inputs import PatternBlock
+from streamfm.jit import lean_kernel, unsigned
 from streamfm.search.head import Spans
 
 Pattern = str | bytes | bytearray | memoryview
@@ -61,11 +62,15 @@ def spans_of(patterns: Strings, strands: int) -> Spans:
     size = len(forward.text)
     text = np.empty(2 * size, np.uint8)
     text[:size] = forward.text
-    for first in range(0, size, _BLOCK_BYTES):
-        part = forward.text[::-1][first : first + _BLOCK_BYTES]
-        text[size + first : size + first + len(part)] = _COMPLEMENT.take(part)
+    _reverse_complement(forward.text, _COMPLEMENT, text[size:])
     starts = np.concatenate([forward.starts, 2 * size - forward.ends])
     return Spans(text, starts, np.concatenate([forward.ends, 2 * size - forward.starts]))
+
+
+@lean_kernel
+def _reverse_complement(text: Bytes, complement: Bytes, out: Bytes) -> None:
+    for at in range(len(text)):
+        out[at] = complement[text[unsigned(len(text) - 1 - at)]]
 
 
 async def batches(

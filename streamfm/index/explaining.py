@@ -10,7 +10,11 @@ from streamfm.arrays import Ints, Strings
 from streamfm.errors import UsageError, printable
 from streamfm.index.single import Single
 from streamfm.search.head import ABSENT, Progress
-from streamfm.search.refine import END_HIGH, END_LOW, START_HIGH, START_LOW, Lane
+from streamfm.search.refine import Lane
+from streamfm.search.requests import REQUEST_BYTES, Arena
+from streamfm.search.stages import Search
+
+_LONGEST = 2000
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ async def explain(index: Single, pattern: bytes) -> Explanation:
     head, text = index.scheduler.head, Strings.of([pattern]).data
     if not pattern:
         raise UsageError("the pattern is empty, so it counts 0 and has no steps to explain")
+    if len(pattern) > _LONGEST:
+        raise UsageError(f"a pattern to explain may have at most {_LONGEST:,} symbols")
     if len(absent := text[head.column_of[text] == ABSENT]):
         symbol = printable(absent[:1].tobytes())
         raise UsageError(f"the index lacks the symbol '{symbol}', so the pattern counts 0 at once")
@@ -35,16 +41,13 @@ async def explain(index: Single, pattern: bytes) -> Explanation:
     spacings = [level.spacing for level in head.levels] + [1]
     steps: list[list[Ints]] = [[] for _ in spacings]
 
-    def observe(stage: int, lane: Lane, trace: Ints) -> None:
-        after = trace[1 : lane.first_steps[1]]
-        if stage < len(head.levels):
-            steps[stage] += [
-                after[:, [START_LOW, START_HIGH, END_LOW, END_HIGH]],
-                lane.bounds.copy(),
-            ]
-        else:
-            exact = np.vstack([after[:, [START_LOW, END_HIGH]], lane.progress.intervals])
-            steps[stage].append(exact.repeat(2, axis=1))
+    def observe(stage: int, lane: Lane, _: Ints) -> None:
+        exact = stage == len(head.levels)
+        steps[stage].append((lane.progress.intervals.repeat(2) if exact else lane.bounds[0]).copy())
 
-    await index.finish(progress, 0, prune=False, observer=observe)
-    return Explanation(spacings, np.stack([np.vstack(level) for level in steps]))
+    # With lanes of one step, the observer sees the bounds after each.
+    arena = Arena(index.work // REQUEST_BYTES)
+    search = Search(head, progress, arena, lane_steps=1, prune=False, observer=observe)
+    search.sharing = False
+    await index.scheduler.search(search)
+    return Explanation(spacings, np.array(steps))

@@ -32,7 +32,7 @@ PATTERN_BYTES = 88  #: the state of one search, its span, and its results
 _MOST_REQUESTS = 16  # per step, at the usual spacings
 _SLICE_SYMBOLS = 1 << 19
 _DIRECT_BYTES_PER_STEP = 32  # decoding so many costs what a direct step saves
-_DIRECT_BATCH = 1 << 28  # larger batches gain nothing in memory, and hold the results back
+_AMPLE_BATCH = 1 << 28  # where passes are free, larger batches only hold the results back
 
 
 class Single(Backend):
@@ -62,8 +62,12 @@ class Single(Backend):
 
     @property
     def batch_limit(self) -> int:
-        direct = self.scheduler.memory.direct
-        return min(self.work, max(_DIRECT_BATCH, 2 * direct)) if direct else self.work
+        if direct := self.scheduler.memory.direct:
+            return min(self.work, max(_AMPLE_BATCH, 2 * direct))
+        if self.budget.default and self.scheduler.producer.source.local:
+            # A file this small is read from the page cache, for less than fresh memory costs.
+            return min(self.work, max(_AMPLE_BATCH, 8 * self.header[Kind.B].end))
+        return self.work
 
     @property
     def traffic(self) -> Traffic:
@@ -100,6 +104,7 @@ class Single(Backend):
         progress = await self._begin(spans, whole=True)
         possible = (progress.cursors - progress.steps == spans.starts) & (spans.lengths > 0)
         search = Search(self.scheduler.head, progress, Arena(0), self.scheduler.memory.lane_steps)
+        search.sharing = False
         search.start_pass(search.jobs)
         bounds = np.empty((len(possible), 2), np.int64)
         await self.workers.each(

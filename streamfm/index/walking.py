@@ -19,7 +19,7 @@ from streamfm.pipeline.scheduler import Scheduler
 from streamfm.search import walk
 
 _WALKER_BYTES = 128
-_MOST_WALKERS = 1 << 24  # more would share passes that are already a small part of the work
+_MOST_WALKERS = 1 << 20  # more would share passes that are already a small part of the work
 
 
 async def locate(scheduler: Scheduler, starts: Ints, counts: Ints, room: int, sink: Sink) -> None:
@@ -101,7 +101,8 @@ async def _walkers(scheduler: Scheduler, starts: Ints, ends: Ints, places: Ints)
 
 def _walkers_in(scheduler: Scheduler, room: int) -> int:
     most = max(1, room // _WALKER_BYTES)
-    return min(most, _MOST_WALKERS) if scheduler.decoded else most
+    in_memory = scheduler.producer.kept >= scheduler.header[Kind.B].end
+    return min(most, max(_MOST_WALKERS, scheduler.header.rows // 64)) if in_memory else most
 
 
 async def _symbols(scheduler: Scheduler, rows: Ints) -> Ints:

@@ -36,6 +36,7 @@ class Budget:
 
     size: int
     overhead: int = 0  #: what the user's cap covers besides; 0 in the library
+    default: bool = False  #: whether the user named no cap
 
     @classmethod
     def of(cls, memory: Budget | int | str | None, overhead: int = 0) -> Budget:
@@ -43,7 +44,7 @@ class Budget:
         if isinstance(memory, Budget):
             return memory
         cap = available_memory() // 2 if memory is None else parse_size(memory)
-        return cls(cap - overhead, overhead)
+        return cls(cap - overhead, overhead, memory is None)
 
     def option(self, size: int) -> str:
         """How to ask for a budget of this size."""

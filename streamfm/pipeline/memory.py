@@ -46,6 +46,8 @@ class MemoryPlan:
         transform, finest = header[Kind.B], header.tables[-1]
         direct = transform.pieces * bwt.decoded_bytes(transform)
         direct += finest.pieces * tables.decoded_bytes(finest)
+        if header.alphabet.two_bit:
+            direct = transform.pieces << transform.shift
         if (header.size if pipe else transform.end) + direct > limit:
             direct = 0
         end = max(s.end for s in header.sections if s.end + direct <= limit)

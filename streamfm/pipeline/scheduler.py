@@ -21,11 +21,11 @@ from streamfm.format.pieces import Chunk
 from streamfm.pipeline.memory import MemoryPlan, memory_for
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.workers import Workers
-from streamfm.search import walk
-from streamfm.search.direct import Decoded
+from streamfm.search import plan, walk
+from streamfm.search.direct import Decoded, pair_masks, sum_pairs
 from streamfm.search.gather import gather_cells, gather_windows
 from streamfm.search.head import Head
-from streamfm.search.requests import FLAGS, KEY, Arena, Portion, Requests
+from streamfm.search.requests import Arena, Portion, Requests
 from streamfm.search.stages import Job, Search
 from streamfm.storage import Access
 
@@ -35,7 +35,7 @@ Gather = Callable[[Portion, Any], None]
 
 _CODECS = {Kind.LOOKUP: tables, Kind.TABLE: tables, Kind.B: bwt, Kind.RECORDS: records}
 _WIDEST_SPAN = 1 << 16  # pieces from a sparse chunk's first to its last
-_LANE_KEYS = 1 << 16
+_LANE_KEYS = 1 << 15
 
 
 class Scheduler:
@@ -119,9 +119,7 @@ class Scheduler:
 
         def file(lane: int) -> None:
             own = keys[firsts[lane] : firsts[lane] + _LANE_KEYS]
-            planned = np.zeros((len(own), FLAGS + 1), np.int64)
-            planned[:, KEY] = own
-            held[lane] = asked.file(lane, planned)
+            held[lane] = plan.file(asked, lane, plan.Windows.of_keys(own, section.shift))
 
         def collect(lane: int) -> None:
             walk.collect(asked.arena[held[lane]], values[firsts[lane] : firsts[lane] + _LANE_KEYS])
@@ -150,14 +148,30 @@ class Scheduler:
             return await self.workers.map(verified, chunks)
 
     async def decode_whole(self) -> Decoded:
-        """Loads the finest table and B for direct search. The memory plan must allow it."""
+        """Loads what direct search reads. The memory plan must allow it."""
         if self.decoded is None:
-            await self.producer.keep(self.header[Kind.B].end)
-            single = len(self.header.tables) == 1
-            values = self.head.first_table if single else await self._load(self.header.tables[-1])
-            rows = await self._load(self.header[Kind.B])
-            self.decoded = Decoded(values, self.head.levels[-1], rows, self.header.columns)
+            header, section = self.header, self.header[Kind.B]
+            await self.producer.keep(section.end)
+            if header.alphabet.two_bit:
+                values, rows = await self._load_pairs(section), bwt.allocate(section, 0)
+            else:
+                single = len(header.tables) == 1
+                values = self.head.first_table if single else await self._load(header.tables[-1])
+                rows = await self._load(section)
+            self.decoded = Decoded(values, self.head.levels[-1], rows, header.columns)
         return self.decoded
+
+    async def _load_pairs(self, section: Section) -> Ints:
+        columns = self.header.columns
+        values = np.empty((section.pieces, 2 * len(columns) << section.shift - 6), np.int64)
+
+        def pair(chunk: Chunk) -> None:
+            own = values[chunk.numbers[0] : chunk.numbers[-1] + 1].ravel()
+            pair_masks(_decoded(section, chunk), columns, own)
+
+        await self.scan(section, np.arange(section.pieces), pair)
+        await self.workers.run(sum_pairs, values.ravel(), self.header.first_rows[columns])
+        return values.ravel()
 
     async def _load(self, section: Section) -> Any:
         codec = _codec(section)
@@ -172,21 +186,9 @@ class Scheduler:
 
     async def _serve(self, section: Section, asked: Requests, gather: Gather) -> None:
         pieces, bucket = np.flatnonzero(asked.wanted), 1 << asked.bucket_shift - asked.shift
-        if self.decoded and section in (self.header.tables[-1], self.header[Kind.B]):
-            whole = self.decoded.rows if section.kind == Kind.B else self.decoded.values
-            parts = np.split(pieces, list(_cuts(pieces, bucket, bucket))[1:-1])
-            portions = [asked.portion(part, places=part) for part in parts if len(part)]
-            await self.workers.each(lambda portion: gather(portion, whole), portions)
-            return
-        codec = _codec(section)
 
         def answer(chunk: Chunk) -> None:
-            if codec is samples:
-                decoded = samples.decode(section, chunk)
-            else:
-                decoded = codec.allocate(section, len(chunk))
-                codec.decode(section, chunk, decoded)
-            gather(asked.portion(chunk.numbers, places=np.arange(len(chunk))), decoded)
+            gather(asked.portion(chunk.numbers), _decoded(section, chunk))
 
         await self.scan(section, pieces, answer, bucket)
 
@@ -212,6 +214,15 @@ class Scheduler:
 
 def _codec(section: Section) -> Any:
     return _CODECS.get(Kind(section.kind), samples)
+
+
+def _decoded(section: Section, chunk: Chunk) -> Any:
+    codec = _codec(section)
+    if codec is samples:
+        return samples.decode(section, chunk)
+    decoded = codec.allocate(section, len(chunk))
+    codec.decode(section, chunk, decoded)
+    return decoded
 
 
 def _cuts(pieces: Ints, most: int, bucket: int) -> Iterator[int]:

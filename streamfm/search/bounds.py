@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 from streamfm.jit import inline, multiply_high
 
+MAX_COVER = 6  #: the most cells of a table that one request answers
+
 
 class Bounds(NamedTuple):
     """What is known of the half-open interval `[start, end)`. Both limits are inclusive."""
@@ -39,12 +41,12 @@ class Level(NamedTuple):
     @classmethod
     def of_table(cls, spacing: int, stride: int, shift: int) -> Level:
         """A request covers as many cells as have running counts that fit in a word."""
-        cover = max(n for n in range(1, 9) if n * (n * spacing).bit_length() <= 64)
+        cover = max(n for n in range(1, MAX_COVER + 1) if n * (n * spacing).bit_length() <= 64)
         width = (cover * spacing).bit_length()
         return cls(spacing, _reciprocal(spacing), stride, shift, cover, width)
 
     @classmethod
-    def of_bwt(cls, shift: int) -> Level:
+    def of_rows(cls, shift: int) -> Level:
         """A request covers 64 rows, with a bit each."""
         return cls(1, _reciprocal(1), 0, shift, 64, 1)
 

@@ -10,12 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from streamfm.arrays import Flags, Ints
-from streamfm.jit import inline, kernel, trailing_zeros
+from streamfm.jit import inline, kernel, lean_kernel, trailing_zeros
 from streamfm.search.head import END, START
-from streamfm.search.refine import LINK, START_LOW, Lane, rank_in_mask
+from streamfm.search.refine import LINK, ROW, Lane, matches_in
 from streamfm.search.requests import (
-    FLAGS,
-    KEY,
     WINDOW_GOES_ON,
     Extent,
     answer_at,
@@ -51,43 +49,38 @@ def choose_followed(
 
 
 @inline
-def _step_back(extent: Extent, trace: Ints, step: int, planned: Ints, at: int, hits: int) -> None:
-    """Given the rows of some hits after a step, in `planned[at - hits:at]`, adds those before."""
+def _step_back(extent: Extent, trace: Ints, step: int, rows: Ints, at: int, hits: int) -> None:
+    """Given the rows of some hits after a step, in `rows[at - hits:at]`, adds those before it."""
     link = trace[step, LINK]
     answer, mask = answer_at(extent, link)
-    row = trace[step, START_LOW] - offset_in(answer, trace[step, START_LOW])
-    mapped, hit = value_in(answer), 0
+    row, mapped, hit = trace[step, ROW] - offset_in(answer, trace[step, ROW]), value_in(answer), 0
     while hit < hits:
-        covered = 64
-        if extent.links[link] & WINDOW_GOES_ON:
-            covered = offset_in(answer, answer_at(extent, link + 1)[0])
-        end = mapped + rank_in_mask(mask, covered)
-        while hit < hits and planned[at - hits + hit, KEY] < end:
-            while mapped < planned[at - hits + hit, KEY]:
+        goes_on = extent.links[link] & WINDOW_GOES_ON
+        covered, matches = matches_in(extent, link) if goes_on else (0, 64)
+        end = mapped + matches
+        while hit < hits and rows[at - hits + hit] < end:
+            while mapped < rows[at - hits + hit]:
                 mask &= mask - 1
                 mapped += 1
-            planned[at + hit, KEY] = row + trailing_zeros(mask)
+            rows[at + hit] = row + trailing_zeros(mask)
             hit += 1
         if hit < hits:
             link, row, mapped = link + 1, row + covered, end
-            answer, mask = answer_at(extent, link)
+            mask = answer_at(extent, link)[1]
 
 
-@kernel
-def follow(
-    lane: Lane, extent: Extent, trace: Ints, hits: Ints, spacing: int, planned: Ints
-) -> None:
-    """Plans a request to the suffix samples for each hit at each of its first positions."""
+@lean_kernel
+def follow(lane: Lane, extent: Extent, trace: Ints, hits: Ints, spacing: int, rows: Ints) -> None:
+    """Finds the row of each hit at each of its first positions."""
     at = 0
     for p in range(len(hits)):
         if hits[p]:
             for hit in range(hits[p]):
-                planned[at + hit, KEY] = lane.progress.intervals[p, START] + hit
+                rows[at + hit] = lane.progress.intervals[p, START] + hit
             end = lane.first_steps[p] + lane.progress.steps[p]
             for offset in range(1, spacing):
-                _step_back(extent, trace, end - offset, planned, at + offset * hits[p], hits[p])
+                _step_back(extent, trace, end - offset, rows, at + offset * hits[p], hits[p])
             at += spacing * hits[p]
-    planned[:, FLAGS] = 0
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from streamfm.arrays import Bytes, Ints, Strings
 from streamfm.format.header import Header, Kind, Section
 from streamfm.format.tables import place_of
-from streamfm.jit import inline, kernel, unsigned
+from streamfm.jit import inline, lean_kernel, prefetch, unsigned
 from streamfm.search.bounds import Level
 
 ABSENT = -1  #: the column of a byte that the index lacks
@@ -74,7 +74,7 @@ class Head:
         shape = section.shift, section.pieces // 2 << section.shift, header.lookup_length
         self.lookup = Lookup(lookup, *shape, len(header.columns), header.rows)
         self.levels = [self._level(table) for table in header.tables]
-        self.bwt = Level.of_bwt(header[Kind.B].shift)
+        self.bwt = Level.of_rows(header[Kind.B].shift)
         by_symbol = np.full(257, ABSENT)  # the last stands for SEPARATOR
         by_symbol[header.columns] = np.arange(len(header.columns))
         self.column_of_symbol: Ints = by_symbol
@@ -97,14 +97,14 @@ def column_at(progress: Progress, cursor: int) -> int:
     return int(progress.column_of[progress.text[unsigned(cursor - 1)]])
 
 
-@kernel
+@lean_kernel
 def begin(lookup: Lookup, starts: Ints, progress: Progress, whole: bool) -> None:
     """Takes each pattern's first steps from the lookup table, and counts those that remain.
 
     A search ends before a symbol that the index lacks. If only `whole` matches are of interest,
     a pattern that cannot be one gets no steps at all.
     """
-    entries = np.empty(len(starts), np.int64)
+    entries = progress.intervals[:, START]
     for p in range(len(starts)):
         end = cursor = progress.cursors[p]
         while cursor > starts[p] and column_at(progress, cursor) != ABSENT:
@@ -113,7 +113,10 @@ def begin(lookup: Lookup, starts: Ints, progress: Progress, whole: bool) -> None
         entries[p] = 0
         for cursor in range(end - min(lookup.length, progress.steps[p]), end):
             entries[p] = entries[p] * lookup.columns + column_at(progress, cursor + 1)
-    for p in range(len(starts)):  # a loop of its own, so that its cache misses overlap
+    for p in range(len(starts)):  # a loop of its own, to see its cache misses coming
+        ahead = entries[min(p + 16, len(starts) - 1)]
+        prefetch(lookup.values, place_of(ahead, lookup.shift))
+        prefetch(lookup.values, place_of(lookup.stride + ahead, lookup.shift) + 1)
         start, end = 0, lookup.rows
         if progress.steps[p] >= lookup.length:
             sizes = place_of(entries[p], lookup.shift)

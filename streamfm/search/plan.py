@@ -1,68 +1,147 @@
-"""Plan: turns the bounds of one level into requests for the windows of the next."""
+"""Plan: turns the bounds of one level into requests for the windows of the next.
+
+Refine notes each step's windows as it goes. Most steps have one window that one request covers, so
+that is the case that the loops here are quick for.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from streamfm.arrays import Ints
-from streamfm.jit import inline, kernel, unsigned
-from streamfm.search.bounds import Level
-from streamfm.search.refine import COLUMN, END_SAMPLE, START_SAMPLE, Lane, cells_of, load_bounds
-from streamfm.search.requests import FLAGS, KEY, PAYLOAD, SECOND_WINDOW, WINDOW_GOES_ON
+import numpy as np
 
-COLUMN_BITS = 8  #: a payload is a sample, then a column
+from streamfm.arrays import Bytes, Ints
+from streamfm.jit import inline, lean_kernel, prefetch, unsigned
+from streamfm.search.bounds import Bounds, Level, cell_of
+from streamfm.search.requests import SECOND_WINDOW, WINDOW_GOES_ON, Extent, Requests
+
+COLUMN_BITS = 8  #: a payload is the sample below its window, then a column
+WINDOW_WORDS = 3  #: the first key, the last key, and the payload
 _MAX_WHOLE = 1 << 14  # rows; an answer knows only the low bits of its key
 
 
-class Whole(NamedTuple):
-    """Asks that the last steps of each pattern get all the rows between their endpoints too."""
+class Windows(NamedTuple):
+    """What the steps of a lane need of one section."""
 
-    steps: int
-    spare: int  #: the most requests that this may add
+    firsts: Ints  #: per step; where it has a second window, this one's last key is inverted
+    seconds: Ints
+    first_steps: Ints  #: per pattern, where its steps start among these
+    steps: Ints  #: per pattern
+    first_links: Ints  #: per pattern, its first request, once filed
+    level: Level
+
+    @classmethod
+    def of_keys(cls, keys: Ints, shift: int) -> Windows:
+        """A window of one key for each."""
+        firsts, zero = keys.repeat(WINDOW_WORDS), np.zeros(1, np.int64)
+        return cls(firsts, firsts, zero, zero + len(keys), zero.copy(), Level.of_rows(shift))
 
 
 @inline
-def _ask(planned: Ints, count: int, key: int, payload: int, flags: int) -> int:
-    if count < len(planned):
-        at = unsigned(count)
-        planned[at, KEY], planned[at, PAYLOAD], planned[at, FLAGS] = key, payload, flags
-    return count + 1
+def _note(array: Ints, step: int, first: int, last: int, payload: int) -> None:
+    array[unsigned(WINDOW_WORDS * step)] = first
+    array[unsigned(WINDOW_WORDS * step + 1)] = last
+    array[unsigned(WINDOW_WORDS * step + 2)] = payload
 
 
 @inline
-def _ask_window(
-    planned: Ints, count: int, first: int, last: int, payload: int, flags: int, level: Level
-) -> int:
-    """Requests for the keys from `first` to `last` inclusive. The last one gets the flags."""
-    while True:
-        following = min(first + level.cover, (first | (1 << level.shift) - 1) + 1)
-        if following > last:
-            return _ask(planned, count, first, payload, flags)
-        count = _ask(planned, count, first, payload, WINDOW_GOES_ON)
-        first = following
+def _noted(array: Ints, step: int) -> tuple[int, int, int]:
+    at = WINDOW_WORDS * step
+    return array[unsigned(at)], array[unsigned(at + 1)], array[unsigned(at + 2)]
 
 
-@kernel
-def plan(lane: Lane, trace: Ints, level: Level, whole: Whole, planned: Ints) -> int:
-    """Fills `planned`, and returns how many requests there are, even if they did not all fit."""
-    count, spare = 0, whole.spare
-    for p in range(len(lane.first_links)):
-        lane.first_links[p] = count
-        end = lane.first_steps[p] + lane.progress.steps[p]
-        for step in range(lane.first_steps[p], end):
-            at = unsigned(step)
-            column, cells = trace[at, COLUMN], cells_of(load_bounds(trace, at), level)
-            key = column * level.stride
-            payload = trace[at, START_SAMPLE] << COLUMN_BITS | column
-            gap = cells.end_low - cells.start_high
-            if step >= end - whole.steps and 0 < gap <= min(_MAX_WHOLE, spare * level.cover):
-                spare -= gap // level.cover
-                gap = 0
-            first = key + cells.start_low
-            if gap > level.cover:  # the endpoints are far apart, and get a window each
-                last = key + cells.start_high
-                count = _ask_window(planned, count, first, last, payload, SECOND_WINDOW, level)
-                first = key + cells.end_low
-                payload = trace[at, END_SAMPLE] << COLUMN_BITS | column
-            count = _ask_window(planned, count, first, key + cells.end_high, payload, 0, level)
-    return count
+@inline
+def note_shared(windows: Windows, step: int, bounds: Bounds, column: int, sample: int) -> None:
+    """Notes one window for both endpoints."""
+    level = windows.level
+    first = column * level.stride + cell_of(bounds.start_low, level)
+    last = column * level.stride + cell_of(bounds.end_high, level)
+    _note(windows.firsts, step, first, last, sample << COLUMN_BITS | column)
+
+
+@inline
+def note_apart(
+    windows: Windows, step: int, bounds: Bounds, column: int, samples: tuple[int, int]
+) -> None:
+    """Notes a window for each endpoint."""
+    level, key = windows.level, column * windows.level.stride
+    first, last = key + cell_of(bounds.start_low, level), key + cell_of(bounds.start_high, level)
+    _note(windows.firsts, step, first, ~last, samples[0] << COLUMN_BITS | column)
+    first, last = key + cell_of(bounds.end_low, level), key + cell_of(bounds.end_high, level)
+    _note(windows.seconds, step, first, last, samples[1] << COLUMN_BITS | column)
+
+
+@lean_kernel
+def make_whole(windows: Windows, last_steps: int, spare: int) -> None:
+    """Joins the two windows of each pattern's last steps, for at most `spare` more requests."""
+    for p in range(len(windows.steps)):
+        end = windows.first_steps[p] + windows.steps[p]
+        for step in range(max(windows.first_steps[p], end - last_steps), end):
+            first, last, payload = _noted(windows.firsts, step)
+            if last < 0:
+                last = _noted(windows.seconds, step)[1]
+                if last - first <= min(_MAX_WHOLE, spare * windows.level.cover):
+                    spare -= (last - first) // windows.level.cover
+                    _note(windows.firsts, step, first, last, payload)
+
+
+def file(asked: Requests, lane: int, windows: Windows) -> range | None:
+    """Files a lane's requests in the arena, if there is room."""
+    cursors = np.zeros(asked.directory.shape[1], np.int64)
+    held = asked.arena.take(_count(windows, asked.bucket_shift, asked.wanted, cursors))
+    if held:
+        asked.directory[lane] = cursors + held.start
+        _file(windows, asked.bucket_shift, cursors, asked.arena[held])
+    return held
+
+
+@inline
+def _following(key: int, level: Level) -> int:
+    """The first key that a request for this one does not answer."""
+    return min(key + level.cover, (key | (1 << level.shift) - 1) + 1)
+
+
+@lean_kernel
+def _count(windows: Windows, bucket_shift: int, wanted: Bytes, starts: Ints) -> int:
+    """Marks the pieces that are asked for, finds where each bucket starts, and returns the sum."""
+    level = windows.level
+    for p in range(len(windows.steps)):
+        for step in range(windows.first_steps[p], windows.first_steps[p] + windows.steps[p]):
+            key, last, _ = _noted(windows.firsts, step)
+            while True:
+                starts[unsigned((key >> bucket_shift) + 1)] += 1
+                wanted[unsigned(key >> level.shift)] = 1
+                key = _following(key, level)
+                if key > max(last, ~last):
+                    if last >= 0:
+                        break
+                    key, last, _ = _noted(windows.seconds, step)
+    for bucket in range(1, len(starts)):
+        starts[bucket] += starts[bucket - 1]
+    return int(starts[-1])
+
+
+@lean_kernel
+def _file(windows: Windows, bucket_shift: int, cursors: Ints, extent: Extent) -> None:
+    link = 0
+    for p in range(len(windows.steps)):
+        windows.first_links[p] = link
+        for step in range(windows.first_steps[p], windows.first_steps[p] + windows.steps[p]):
+            key, last, payload = _noted(windows.firsts, step)
+            while True:
+                slot = cursors[unsigned(key >> bucket_shift)]
+                cursors[unsigned(key >> bucket_shift)] = slot + 1
+                prefetch(extent.slots, 2 * slot + 16)
+                extent.slots[unsigned(2 * slot)], extent.slots[unsigned(2 * slot + 1)] = (
+                    key,
+                    payload,
+                )
+                key, link = _following(key, windows.level), link + 1
+                if key <= max(last, ~last):
+                    extent.links[unsigned(link - 1)] = slot | WINDOW_GOES_ON
+                elif last < 0:
+                    extent.links[unsigned(link - 1)] = slot | SECOND_WINDOW
+                    key, last, payload = _noted(windows.seconds, step)
+                else:
+                    extent.links[unsigned(link - 1)] = slot
+                    break

@@ -20,13 +20,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.jit import inline, kernel, prefetch, unsigned
+from streamfm.jit import inline, prefetch, unsigned
 
 Links = NDArray[np.uint32]
 
 REQUEST_BYTES = 20  #: with its link
 MAX_BUCKETS = 1024
-KEY, PAYLOAD, FLAGS = 0, 1, 2  #: the columns of planned requests
 
 #: Flags of a link. A *window* is a run of requests for consecutive keys; a step has one or two.
 WINDOW_GOES_ON = 1 << 30
@@ -36,7 +35,7 @@ SLOT = WINDOW_GOES_ON - 1
 _ANSWERED = -1 << 63
 _LOW_BITS = 15
 _LOW = (1 << _LOW_BITS) - 1
-_LOOKAHEAD = 24
+_LOOKAHEAD = 48
 
 
 class Extent(NamedTuple):
@@ -60,12 +59,6 @@ class Portion(NamedTuple):
 
 
 @inline
-def answered(value: int, key: int) -> int:
-    """The first word of an answer."""
-    return _ANSWERED | value << _LOW_BITS | key & _LOW
-
-
-@inline
 def value_in(answer: int) -> int:
     """The value in the first word of an answer."""
     return (answer & ~_ANSWERED) >> _LOW_BITS
@@ -80,8 +73,8 @@ def offset_in(answer: int, key: int) -> int:
 @inline
 def answer_at(extent: Extent, link: int) -> tuple[int, int]:
     """The two words of the answer to the request that was planned `link`-th."""
-    slot = unsigned(extent.links[unsigned(link)] & SLOT)
-    return extent.slots[slot, KEY], extent.slots[slot, PAYLOAD]
+    slot = extent.links[unsigned(link)] & SLOT
+    return extent.slots[unsigned(2 * slot)], extent.slots[unsigned(2 * slot + 1)]
 
 
 @inline
@@ -114,13 +107,28 @@ def lies_beyond(extent: Extent, link: int, key: int) -> bool:
 
 
 @inline
-def slots_of(portion: Portion, lane: int) -> tuple[int, int]:
-    """The range of a lane's slots that may ask for the chunk."""
-    if lane + 2 < len(portion.directory):
-        prefetch(portion.directory, (lane + 2) * portion.directory.shape[1] + portion.first_bucket)
-        prefetch(portion.slots, 2 * portion.directory[lane + 1, portion.first_bucket])
+def slots_of(portion: Portion, lane: int) -> range:
+    """The slots of a lane that may ask for the chunk."""
     directory = portion.directory
-    return int(directory[lane, portion.first_bucket]), int(directory[lane, portion.end_bucket])
+    if lane + 2 < len(directory):
+        prefetch(directory, (lane + 2) * directory.shape[1] + portion.first_bucket)
+        prefetch(portion.slots, 2 * directory[lane + 1, portion.first_bucket])
+    first, end = directory[lane, portion.first_bucket], directory[lane, portion.end_bucket]
+    return range(np.int64(first), np.int64(end))
+
+
+@inline
+def request_at(portion: Portion, slot: int) -> tuple[int, int]:
+    """The key and the payload in a slot."""
+    prefetch(portion.slots, 2 * (slot + _LOOKAHEAD))
+    return portion.slots[unsigned(2 * slot)], portion.slots[unsigned(2 * slot + 1)]
+
+
+@inline
+def answer(portion: Portion, slot: int, key: int, value: int, word: int) -> None:
+    """Overwrites a request with its answer."""
+    portion.slots[unsigned(2 * slot)] = _ANSWERED | value << _LOW_BITS | key & _LOW
+    portion.slots[unsigned(2 * slot + 1)] = word
 
 
 @inline
@@ -144,14 +152,16 @@ class Arena:
 
     def __init__(self, capacity: int) -> None:
         self.capacity = min(capacity, SLOT)
-        self.slots = np.empty((self.capacity, 2), np.int64)
+        self.slots = np.empty(2 * self.capacity, np.int64)
         self.links = np.empty(self.capacity, np.uint32)
         self.used = self.peak = 0
         self._free = [(0, self.capacity)]
         self._lock = threading.Lock()
 
     def __getitem__(self, held: range) -> Extent:
-        return Extent(self.slots[held.start : held.stop], self.links[held.start : held.stop])
+        return Extent(
+            self.slots[2 * held.start : 2 * held.stop], self.links[held.start : held.stop]
+        )
 
     def take(self, count: int) -> range | None:
         """Lends an extent, or returns None if there is no room."""
@@ -198,47 +208,16 @@ class Requests:
         directory = np.zeros((lanes, (pieces - 1 >> width) + 2), np.uint32)
         return cls(arena, shift, shift + width, directory, np.zeros(pieces, np.uint8))
 
-    def file(self, lane: int, planned: Ints) -> range | None:
-        """Files a lane's requests in the arena, if there is room."""
-        held = self.arena.take(len(planned))
-        if held:
-            starts = self.directory[lane]
-            _file(planned, self.shift, self.bucket_shift, self.wanted, starts, self.arena[held])
-            starts += held.start
-        return held
-
     def withdraw(self, lane: int) -> None:
         """Forgets a lane's requests."""
         self.directory[lane] = 0
 
-    def portion(self, pieces: Ints, places: Ints) -> Portion:
-        """The requests that these pieces answer, when decoded into these places."""
+    def portion(self, pieces: Ints) -> Portion:
+        """The requests that a chunk of these pieces answers."""
         first, end = int(pieces[0]), int(pieces[-1]) + 1
-        place_of = np.empty(end - first, np.int64)
-        place_of[pieces - first] = places
+        places = np.empty(end - first, np.int64)
+        places[pieces - first] = np.arange(len(pieces))
         width = self.bucket_shift - self.shift
         buckets = first >> width, (end - 1 >> width) + 1
         keys = first << self.shift, end << self.shift
-        return Portion(self.arena.slots, self.directory, *buckets, *keys, self.shift, place_of)
-
-
-@kernel
-def _file(
-    planned: Ints, shift: int, bucket_shift: int, wanted: Bytes, starts: Links, extent: Extent
-) -> None:
-    cursors = np.zeros(len(starts), np.int64)
-    for i in range(len(planned)):
-        cursors[unsigned(planned[i, KEY] >> bucket_shift)] += 1
-        wanted[unsigned(planned[i, KEY] >> shift)] = 1
-    total = 0
-    for bucket in range(len(starts)):
-        starts[bucket] = total
-        total, cursors[bucket] = total + cursors[bucket], total
-    for i in range(len(planned)):
-        bucket = unsigned(planned[i, KEY] >> bucket_shift)
-        slot = cursors[bucket]
-        cursors[bucket] = slot + 1
-        prefetch(extent.slots, 2 * slot + 8)
-        extent.slots[unsigned(slot), KEY] = planned[i, KEY]
-        extent.slots[unsigned(slot), PAYLOAD] = planned[i, PAYLOAD]
-        extent.links[i] = slot | planned[i, FLAGS]
+        return Portion(self.arena.slots, self.directory, *buckets, *keys, self.shift, places)

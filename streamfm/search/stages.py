@@ -15,11 +15,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamfm.arrays import Ints, offsets_of, runs
-from streamfm.search import follow
+from streamfm.search import follow, plan
 from streamfm.search.head import Head, Progress, Spans
-from streamfm.search.plan import Whole, plan
+from streamfm.search.plan import Windows
 from streamfm.search.refine import (
-    TRACE_COLUMNS,
     Lane,
     refine_exactly,
     refine_from_answers,
@@ -27,8 +26,10 @@ from streamfm.search.refine import (
 )
 from streamfm.search.requests import Arena, Requests
 
-#: Sees the stage, the lane and the trace after every refine, on a worker thread.
+#: Sees the stage and the lane after every refine, and after B's the trace, on a worker thread.
 Observer = Callable[[int, Lane, Ints], None]
+
+_NO_TRACE = np.empty((0, 2), np.int64)
 
 
 @dataclass
@@ -80,7 +81,9 @@ class Search:
         self.following = following
         self._lane_steps, self._prune, self._observer = lane_steps, prune, observer
         self._full = False
-        self._scratch = threading.local()
+        self._local = threading.local()
+        #: Whether close endpoints share a window. Without, all four bounds are kept tight.
+        self.sharing = True
         #: The jobs that are not done yet.
         self.jobs = [Job(*run) for run in runs(offsets_of(progress.steps + 1), lane_steps)]
 
@@ -127,24 +130,31 @@ class Search:
             for i in range(len(ends))
         ]
 
-    def _lane(self, part: Part, bounds: Ints) -> tuple[Lane, Ints]:
+    def _lane(self, part: Part, bounds: Ints, close: int = 0) -> Lane:
         first_steps = offsets_of(part.progress.steps)
-        trace = self._buffer("trace", int(first_steps[-1]), TRACE_COLUMNS)
-        return Lane(part.progress, bounds, first_steps, part.first_links, self._prune), trace
+        return Lane(part.progress, bounds, first_steps, part.first_links, self._prune, close)
 
     def _narrow(self, job: Job, stage: int, asked: Requests | None) -> Ints:
-        levels = self.head.levels
+        head = self.head
+        level, finer = [*head.levels, head.bwt][stage : stage + 2]
+        close = finer.cover * finer.spacing if self.sharing else -head.header.rows - 1
         bounds = self.progress.intervals[job.first : job.last].repeat(2, axis=1)
         for part in job.parts:
-            lane, trace = self._lane(part, bounds)
+            lane = self._lane(part, bounds, close)
+            noted = self._scratch().reshape(2, -1)
+            windows = Windows(
+                *noted, lane.first_steps, lane.progress.steps, lane.first_links, finer
+            )
             if stage == 0:
-                refine_from_table(lane, self.head.first_table, levels[0], trace)
+                refine_from_table(lane, head.first_table, level, windows)
             else:
-                refine_from_answers(lane, self.arena[part.held], levels[stage], trace)
+                refine_from_answers(lane, self.arena[part.held], level, windows)
             self._release(part)
             if self._observer:
-                self._observer(stage, lane, trace)
-            if asked and not self._file(part, asked, self._plan(lane, trace, stage + 1)):
+                self._observer(stage, lane, _NO_TRACE)
+            if self.following and finer is head.bwt:
+                plan.make_whole(windows, self.following.spacing - 1, self.following.room // 2)
+            if asked and not self._file(part, asked, windows):
                 job.dropped = self._full = True
                 for other in job.parts:
                     self._release(other)
@@ -152,21 +162,11 @@ class Search:
                 break
         return bounds
 
-    def _plan(self, lane: Lane, trace: Ints, stage: int) -> Ints:
-        level, whole = [*self.head.levels, self.head.bwt][stage], Whole(0, 0)
-        if self.following and level is self.head.bwt:
-            whole = Whole(self.following.spacing - 1, self.following.room // 2)
-        count = 2 * int(lane.first_steps[-1])
-        while True:
-            planned = self._buffer("planned", count, 3)
-            count = plan(lane, trace, level, whole, planned)
-            if count <= len(planned):
-                return planned[:count]
-
     def _settle(self, job: Job, asked: Requests | None) -> None:
         cursors = self.progress.cursors[job.first : job.last]
+        trace = self._scratch().reshape(-1, 2) if asked or self._observer else _NO_TRACE
         for part, later in zip(job.parts, [*job.parts[1:], None], strict=True):
-            lane, trace = self._lane(part, part.progress.intervals)
+            lane = self._lane(part, part.progress.intervals)
             refine_exactly(lane, self.arena[part.held], trace)
             cursors[:] = part.progress.cursors
             if self._observer:
@@ -188,15 +188,14 @@ class Search:
         eligible = (lane.progress.cursors == spans.starts) & (spans.lengths >= spacing)
         limits = self.following.limit, spacing, self.following.room
         hits = follow.choose_followed(lane, extent, trace, eligible, *limits)
-        count = int(hits.sum()) * spacing
-        planned = self._buffer("planned", count, 3)[:count]
-        follow.follow(lane, extent, trace, hits, spacing, planned)
+        rows = np.empty(hits.sum() * spacing, np.int64)
+        follow.follow(lane, extent, trace, hits, spacing, rows)
         self._release(part)
-        if count and self._file(part, asked, planned):
+        if len(rows) and self._file(part, asked, Windows.of_keys(rows, asked.shift)):
             job.followed = hits
 
-    def _file(self, part: Part, asked: Requests, planned: Ints) -> bool:
-        held = asked.file(part.number, planned)
+    def _file(self, part: Part, asked: Requests, windows: Windows) -> bool:
+        held = plan.file(asked, part.number, windows)
         part.held = held or range(0)
         return held is not None
 
@@ -204,10 +203,9 @@ class Search:
         self.arena.give_back(part.held)
         part.held = range(0)
 
-    def _buffer(self, name: str, rows: int, columns: int) -> Ints:
-        """This thread's scratch array, with at least so many rows. It stays in the cache."""
-        buffer: Ints | None = getattr(self._scratch, name, None)
-        if buffer is None or len(buffer) < rows:
-            buffer = np.empty((rows + rows // 8, columns), np.int64)
-            setattr(self._scratch, name, buffer)
-        return buffer
+    def _scratch(self) -> Ints:
+        """This thread's room for a lane's windows, or its trace. It stays in the cache."""
+        if not hasattr(self._local, "scratch"):
+            self._local.scratch = np.empty(2 * plan.WINDOW_WORDS * self._lane_steps, np.int64)
+        scratch: Ints = self._local.scratch
+        return scratch

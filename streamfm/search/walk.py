@@ -12,19 +12,19 @@ from streamfm.arrays import Ints
 from streamfm.format.alphabet import SEPARATOR
 from streamfm.format.bwt import Rows, symbol_at
 from streamfm.format.tables import place_of
-from streamfm.jit import kernel, popcount, shift_right, unsigned
+from streamfm.jit import kernel, lean_kernel, shift_right, unsigned
 from streamfm.search.bounds import Level
 from streamfm.search.gather import rank_in_cell
+from streamfm.search.refine import rank_in_mask
 from streamfm.search.requests import (
-    KEY,
-    PAYLOAD,
     Extent,
     Portion,
+    answer,
     answer_at,
-    answered,
     asks_for,
     local_key,
     prefetch_answers,
+    request_at,
     slots_of,
 )
 
@@ -32,30 +32,28 @@ RANK_BITS = 16  #: an answer of B is a symbol, then its rank within the cell
 UNSAMPLED = -1
 
 
-@kernel
+@lean_kernel
 def gather_symbols(portion: Portion, rows: Rows, finest: Level) -> None:
     """Answers with the symbol of a row and its rank within the cell."""
-    slots = portion.slots
     for lane in range(len(portion.directory)):
-        first, end = slots_of(portion, lane)
-        for slot in range(unsigned(first), unsigned(end)):
-            if asks_for(portion, slots[slot, KEY]):
-                row = local_key(portion, slots[slot, KEY])
+        for slot in slots_of(portion, lane):
+            key, _ = request_at(portion, slot)
+            if asks_for(portion, key):
+                row = local_key(portion, key)
                 symbol = symbol_at(rows, row)
                 rank = 0 if symbol == SEPARATOR else rank_in_cell(rows, row, symbol, finest)
-                slots[slot, KEY], slots[slot, PAYLOAD] = answered(0, 0), symbol << RANK_BITS | rank
+                answer(portion, slot, key, 0, symbol << RANK_BITS | rank)
 
 
-@kernel
+@lean_kernel
 def gather_values(portion: Portion, values: Ints) -> None:
     """Answers with the table's sample at the key."""
-    slots = portion.slots
     for lane in range(len(portion.directory)):
-        first, end = slots_of(portion, lane)
-        for slot in range(unsigned(first), unsigned(end)):
-            if asks_for(portion, slots[slot, KEY]):
-                place = place_of(local_key(portion, slots[slot, KEY]), portion.shift)
-                slots[slot, KEY], slots[slot, PAYLOAD] = answered(0, 0), values[unsigned(place)]
+        for slot in slots_of(portion, lane):
+            key, _ = request_at(portion, slot)
+            if asks_for(portion, key):
+                place = place_of(local_key(portion, key), portion.shift)
+                answer(portion, slot, key, 0, values[unsigned(place)])
 
 
 @kernel
@@ -68,21 +66,18 @@ def gather_samples(portion: Portion, samples: tuple[Ints, Ints]) -> None:
         row = local_key(portion, sampled[sample])
         marks[unsigned(row >> 6), 0] |= 1 << (row & 63)
         marks[unsigned(row >> 6), 1] = sample
-    slots = portion.slots
     for lane in range(len(portion.directory)):
-        first, end = slots_of(portion, lane)
-        for slot in range(unsigned(first), unsigned(end)):
-            if asks_for(portion, slots[slot, KEY]):
-                row = local_key(portion, slots[slot, KEY])
+        for slot in slots_of(portion, lane):
+            key, _ = request_at(portion, slot)
+            if asks_for(portion, key):
+                row = local_key(portion, key)
                 mask, position = marks[unsigned(row >> 6), 0], UNSAMPLED
                 if shift_right(mask, row) & 1:
-                    position = positions[
-                        marks[row >> 6, 1] + popcount(mask & (1 << (row & 63)) - 1)
-                    ]
-                slots[slot, KEY], slots[slot, PAYLOAD] = answered(0, 0), position
+                    position = positions[marks[row >> 6, 1] + rank_in_mask(mask, row)]
+                answer(portion, slot, key, 0, position)
 
 
-@kernel
+@lean_kernel
 def collect(extent: Extent, out: Ints) -> None:
     """The answers, in the order in which they were asked for."""
     for link in range(len(out)):

@@ -42,6 +42,7 @@ class FileSource(Source):
     """The bytes of an open file from its current offset on. It takes over the file."""
 
     access = Access.RANDOM
+    local = True
     size: int
 
     def __init__(self, file: io.FileIO, name: str, path: str | None) -> None:

@@ -23,6 +23,7 @@ class Source(ABC):
     name: str  #: safe to print: no credentials and no signature
     access: Access  #: final once the first bytes have been read
     size: int | None  #: if known; final once the first bytes have been read
+    local: bool = False  #: whether the operating system can cache it
     reads: int = 0  #: read calls or network requests made so far
     bytes_read: int = 0  #: bytes fetched so far, skipped ones included
 
