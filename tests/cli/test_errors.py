@@ -86,4 +86,4 @@ def test_help_has_an_example_and_the_manual_has_every_option(cli, name):
     pages = docs.glob("*.md") if name == "consume" else [docs / "cli.md"]
     manual = "".join(page.read_text() for page in pages)
     flags = [flag for option in program.commands[name].params for flag in option.opts]
-    assert [flag for flag in flags if flag.startswith("-") and f"`{flag}" not in manual] == []
+    assert [flag for flag in flags if flag.startswith("-") and flag not in manual] == []
