@@ -16,6 +16,7 @@ from streamfm.pipeline.budget import MIB, Budget
 LEAST_BYTES = 64 * MIB
 PIPELINE_BYTES = 28 * MIB  #: of code and threads, which the first ranking brings in
 _SORTER_BYTES = 10 * MIB  # its buckets, and the slabs that are read off its result
+_ALLOCATOR_LIMITS = {-1: 8 * MIB, -3: 4 * MIB}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
 _SEGMENT_BYTES = 16
 _MOST_NARROW = 2_000_000_000  # symbols; with their second bytes they stay below 2**31
 _SLAB_ROW_BYTES = 128  # where every row is sampled, and several slabs are under way
@@ -55,6 +56,13 @@ def disk_bytes(symbols: int, old_rows: int, sizes: Sizes) -> tuple[int, int]:
     merges = old_rows or block < symbols
     rows = symbols + old_rows
     return 5 * rows // 2 + (10 if merges else 2) * block, 3 * rows // 5
+
+
+def restrain_allocator(budget: Budget) -> None:
+    """If the cap covers the process, keeps glibc from hoarding up to 64 MiB for each thread."""
+    with suppress(OSError, AttributeError):
+        for option, size in _ALLOCATOR_LIMITS.items() if budget.overhead else ():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def release_memory() -> None:
