@@ -6,6 +6,7 @@ Dask runs a task again if its worker dies. A result is fetched once, so a retry 
 from __future__ import annotations
 
 import asyncio
+import logging
 import pickle
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
@@ -52,7 +53,7 @@ class Cluster:
         try:
             return cls(await client, owned=True)
         except BaseException as error:
-            await client.close()
+            await _close_quietly(client)
             if not isinstance(error, OSError | ValueError | RuntimeError):
                 raise
             raise StorageError(
@@ -80,7 +81,7 @@ class Cluster:
     async def close(self) -> None:
         """Disconnects, unless the client is the caller's. Cancelling cuts the farewell short."""
         if self._owned:
-            await self._client.close()
+            await _close_quietly(self._client)
 
     async def _ask(self, request: Callable[[], Awaitable[R]], name: str) -> R:
         from distributed import KilledWorker
@@ -90,12 +91,26 @@ class Cluster:
                 return await request()
             except KilledWorker:
                 cause = "each worker that took it died; see their logs and their memory limit"
-            except (CancelledError, OSError) as error:
-                cause = f"the cluster failed or dropped the task ({type(error).__name__})"
+            except CancelledError:
+                cause = "the scheduler was lost, or cancelled the task; run this again"
+            except OSError as error:
+                cause = f"the cluster failed: {error}"
             raise StorageError(f"{name}: {cause}")
 
         loop = self._client.loop.asyncio_loop
-        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(on_its_loop(), loop))
+        answer = asyncio.wrap_future(asyncio.run_coroutine_threadsafe(on_its_loop(), loop))
+        # A cancelled `gather` logs a traceback. Left alone, it ends when its task is released.
+        return await asyncio.shield(answer)
+
+
+async def _close_quietly(client: Any) -> None:
+    """A client that is trying to reconnect logs a traceback when it is closed."""
+    logger, silence = logging.getLogger("distributed.client"), logging.Filter("nothing")
+    logger.addFilter(silence)
+    try:
+        await client.close()
+    finally:
+        logger.removeFilter(silence)
 
 
 class Group:

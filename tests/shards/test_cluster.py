@@ -28,7 +28,7 @@ CASE = dna_case(3)
 
 
 class Killer(WorkerPlugin):
-    """Kills the first worker that has finished a task of this kind and opens a shard's file."""
+    """Kills the first worker that is in the middle of its second task of this kind."""
 
     name = "killer"
 
@@ -165,6 +165,14 @@ async def test_a_worker_killed_in_mid_build(inputs, client, kill):
     before = versions(shard_paths(Path("c")))
     await build_index(inputs, "c", shard_size=400, force=True)
     assert versions(shard_paths(Path("c"))) == before
+
+
+async def test_a_task_that_dask_gives_up_fails_by_name(client, folder, kill, monkeypatch):
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    kill("query")
+    async with open_index(folder, scheduler=client) as index:
+        with pytest.raises(StorageError, match=r"\.sfm: each worker that took it died"):
+            await index.count(CASE.patterns)
 
 
 async def test_a_missing_shard_fails_by_name(client, folder):
