@@ -100,6 +100,7 @@ class Cluster:
         loop = self._client.loop.asyncio_loop
         answer = asyncio.wrap_future(asyncio.run_coroutine_threadsafe(on_its_loop(), loop))
         # A cancelled `gather` logs a traceback. Left alone, it ends when its task is released.
+        answer.add_done_callback(lambda _: answer.cancelled() or answer.exception())
         return await asyncio.shield(answer)
 
 

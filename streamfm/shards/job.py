@@ -107,4 +107,5 @@ async def stoppable(function: Callable[[], R], stop: threading.Event) -> R:
         while not future.done():
             with suppress(Exception, asyncio.CancelledError):
                 await asyncio.shield(future)
+        future.exception()  # it follows from the stop, and must not be logged as lost
         raise
