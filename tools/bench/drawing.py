@@ -28,7 +28,7 @@ class Curve(NamedTuple):
 
 def draw_batch_sizes(path: Path, sizes: list[int], panels: dict[str, list[Curve]]) -> None:
     """Time against the size of the batch, in a panel for each title."""
-    figure = Figure(figsize=(12, 4.4), layout="constrained")
+    figure = Figure(figsize=(11.5, 5.2), layout="constrained")
     for axes, (title, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         for label, colour, seconds, measured in curves:
             rest = slice(measured - 1, None)
@@ -45,7 +45,7 @@ def draw_batch_sizes(path: Path, sizes: list[int], panels: dict[str, list[Curve]
         axes.set(ylim=(low, high), xlabel="Patterns in the batch")
         axes.minorticks_off()
         axes.grid(color="#e5e5e5")
-        axes.legend(loc="upper left", frameon=False)
+        axes.legend(loc="upper left", bbox_to_anchor=(0, -0.17), frameon=False)
         _finish(axes, title)
     figure.axes[0].set_ylabel("Time of the whole process, on one core")
     hollow = Line2D([], [], color=GREY, marker="o", mfc="white", ls="--", lw=1)
@@ -59,10 +59,12 @@ def draw_trace(path: Path, info: Info, panels: dict[str, list[Request]]) -> None
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     row = figure.subplots(1, len(panels), sharex=True, sharey=True)
     for axes, colour, (title, log) in zip(row, (BLUE, RED), panels.items(), strict=True):
-        origin, path_taken = min(request.began for request in log), []
+        origin = free = min(request.began for request in log)
+        path_taken = []
         for request in sorted(log, key=lambda request: request.ended):
-            end = 1000 * (request.ended - origin)
-            start = end - 1000 * request.sent / HARD_DISK.bandwidth
+            served = max(request.began, free) + HARD_DISK.latency  # one request at a time
+            start, end = (1000 * (moment - origin) for moment in (served, request.ended))
+            free = request.ended
             read = (start, request.start / 1e6), (end, request.end / 1e6)
             axes.plot(*zip(*read, strict=True), "o-", color=colour, lw=2.5, ms=3, zorder=3)
             path_taken += read

@@ -62,7 +62,9 @@ class Figure:
             against = f"{self.peer}: {number(self.theirs)} {self.unit}"
             ratio = f"{number(self.ratio)}{' times as fast' if self.speedup else ''}"
         if self.target:
-            target = f"{self.target.relation} {self.target.limit:g} {'' if ratio else self.unit}"
+            target = (
+                f"{self.target.relation} {number(self.target.limit)} {'' if ratio else self.unit}"
+            )
         met = {None: "", True: "yes", False: "**no**"}[self.met]
         runs = " and ".join(map(str, dict.fromkeys(self.runs or [1])))
         cells = self.what, f"{number(self.ours)} {self.unit}", against, ratio, target, met, runs

@@ -6,12 +6,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+import numpy as np
 from distributed import Client
 
+from tests.synthetic import write_synthetic
 from tools.bench import data, ours, peers
 from tools.bench.cases.counting import short_mers
 from tools.bench.data import Text
-from tools.bench.oracle import check_by_scan, column
+from tools.bench.oracle import check_by_scan, check_equal, column
 from tools.bench.ours import BOTH_STRANDS, STREAMED, STREAMFM
 from tools.bench.patterns import drawn
 from tools.bench.report import Figure, at_most, faster, under_cap
@@ -58,6 +60,20 @@ def build(bench: Bench) -> Iterator[Figure]:
             f"Build the full index of *bacteria* {label}", runs, "`bwa index`", theirs, factor
         )
     yield under_cap("Build *bacteria*", runs, 300)
+
+
+def synthetic(bench: Bench) -> Iterator[Figure]:
+    """Counting under `--memory 512M` in a synthetic B of more than 2^32 symbols."""
+    index, path = bench.scratch / "synthetic.sfm", bench.scratch / "synthetic.txt"
+    oracle = write_synthetic(index, bench.scaled(5_000_000_000))
+    patterns = [p for n in (1, 8, 16, 31) for p in oracle.patterns(bench.scaled(5000), n)]
+    path.write_bytes(b"\n".join(patterns))
+    runs = bench.measure([STREAMFM, "count", index, path, "--memory", "512M", "--threads", 1])
+    index.unlink()
+    expected = np.array([oracle.count(pattern) for pattern in patterns])
+    check_equal(column(runs.output), expected, "the closed form of the ranks")
+    what = f"Count {len(patterns):,} patterns exactly in a synthetic B of {oracle.rows:,} symbols"
+    yield under_cap(what, runs, 512)
 
 
 def linux(bench: Bench) -> Iterator[Figure]:
@@ -151,4 +167,4 @@ def _cluster(bench: Bench, cores: list[int]) -> Iterator[str]:
         yield address
 
 
-CASES = sizes, build, dask, linux
+CASES = sizes, build, synthetic, dask, linux
