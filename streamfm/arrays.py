@@ -91,12 +91,16 @@ class Strings:
 
     def take(self, which: Ints) -> Strings:
         """A copy of the strings at these places."""
-        starts = self.offsets[which]
-        lengths = self.offsets[which + 1] - starts
+        return self.cut(self.offsets[which], self.offsets[which + 1])
+
+    def cut(self, starts: Ints, ends: Ints) -> Strings:
+        """A copy of these ranges of `data`."""
+        lengths = ends - starts
         offsets = offsets_of(lengths)
         data = np.empty(offsets[-1], np.uint8)
         for first, last in runs(offsets, 1 << 17):  # the index of a byte takes eight
-            at = ranges(starts[first:last], lengths[first:last])
+            one = slice(starts[first], ends[first])
+            at = one if last == first + 1 else ranges(starts[first:last], lengths[first:last])
             data[offsets[first] : offsets[last]] = self.data[at]
         return Strings(data, offsets)
 

@@ -14,7 +14,7 @@ from streamfm.format.records import Records
 from streamfm.index.backend import Backend, Turn
 from streamfm.index.batches import Demand, held_by, searching, spans_of
 from streamfm.index.hits import Hits, HitSorter
-from streamfm.index.regions import read_ranges, text_limit
+from streamfm.index.regions import RANGE_SYMBOLS, read_ranges, text_limit
 from streamfm.inputs import PatternBlock
 
 _HIT_BYTES = 256  # while it is matched to its record, whose name is taken to be short
@@ -74,7 +74,7 @@ class Locating:
     def nothing(self, counts: Ints) -> Hits:
         """A block with no hits."""
         hits = np.empty((5, 0), np.int64)
-        return self._block(hits, Records.join([]), 0, counts, [Strings.of([])] * 4)
+        return self._block(hits, Strings.of([]), Records.join([]), 0, counts)
 
     async def _search(self, batch: PatternBlock, sorter: HitSorter) -> Ints:
         backend = self.backend
@@ -87,56 +87,53 @@ class Locating:
         self, hits: Ints, records: Records, first_pattern: int, counts: Ints
     ) -> AsyncGenerator[Hits]:
         """Reads the text of as many hits at once as fits, and yields them in small blocks."""
-        name_lengths = records.names.lengths[hits[-1]] + 64
-        for first, last in self._groups(hits, records):
-            starts, ends = self._ranges(hits[:, first:last], records)
-            texts: list[Strings] = []
+        sizes = records.names.lengths[hits[-1]] + 64
+        starts, ends = self._ranges(hits, records)
+        costs = (ends - starts + RANGE_SYMBOLS).sum(axis=0)
+        for first, last in runs(offsets_of(costs), text_limit(self.backend)):
+            text = Strings.of([])
             if len(starts):
                 async with self.turn():
-                    text = await read_ranges(self.backend, starts.ravel(), ends.ravel())
-                texts = [
-                    text.slice(i * (last - first), (i + 1) * (last - first))
-                    for i in range(len(starts))
-                ]
-            for a, b in runs(offsets_of(name_lengths[first:last]), _BLOCK_BYTES):
-                own = hits[:, first + a : first + b], records, first_pattern, counts
+                    own = starts[:, first:last].T.ravel(), ends[:, first:last].T.ravel()
+                    text = await read_ranges(self.backend, *own)
+            for a, b in runs(offsets_of(sizes[first:last] + costs[first:last]), _BLOCK_BYTES):
+                part = hits[:, first + a : first + b], text.slice(a * len(starts), b * len(starts))
                 yield await self.backend.workers.run(
-                    self._block, *own, [t.slice(a, b) for t in texts]
+                    self._block, *part, records, first_pattern, counts
                 )
                 counts = counts[:0]
 
-    def _groups(self, hits: Ints, records: Records) -> list[tuple[int, int]]:
-        starts, ends = self._ranges(hits, records)
-        if not len(starts):
-            return [(0, hits.shape[1])]
-        return list(
-            runs(offsets_of((ends - starts + 64).sum(axis=0)), text_limit(self.backend) // 2)
-        )
-
     def _ranges(self, hits: Ints, records: Records) -> tuple[Ints, Ints]:
-        """A row of starts and one of ends for each text that a hit comes with."""
+        """A row of starts and one of ends for the context, and for the record, if asked for."""
         _, starts, ends, _, places = hits
         pairs = []
         if self.context is not None or self.whole_record:
             first = records.starts[places]
             last = first + records.lengths[places]
             if self.context is not None:
-                left, right = (
-                    (starts - self.context).clip(first),
-                    (ends + self.context).clip(max=last),
+                pairs.append(
+                    ((starts - self.context).clip(first), (ends + self.context).clip(max=last))
                 )
-                pairs += [(left, starts), (starts, ends), (ends, right)]
             if self.whole_record:
                 pairs.append((first, last))
         both = np.array(pairs, np.int64).reshape(len(pairs), 2, hits.shape[1])
         return both[:, 0], both[:, 1]
 
     def _block(
-        self, hits: Ints, records: Records, first_pattern: int, counts: Ints, texts: list[Strings]
+        self, hits: Ints, text: Strings, records: Records, first_pattern: int, counts: Ints
     ) -> Hits:
+        """The hits, given the text of each one's `_ranges` in turn."""
         patterns, starts, ends, reverse, places = hits
         origins = records.starts[places]
-        left, match, right = texts[:3] if self.context is not None else (None, None, None)
+        left = match = right = whole = None
+        each = (self.context is not None) + self.whole_record
+        if self.context is not None:
+            first, last = text.offsets[:-1:each], text.offsets[1::each]
+            start = first + (starts - origins).clip(max=self.context)
+            end = start + ends - starts
+            left, match, right = text.cut(first, start), text.cut(start, end), text.cut(end, last)
+        if self.whole_record:
+            whole = text.take(np.arange(each - 1, len(text), each))
         return Hits(
             first_pattern + patterns,
             records.numbers[places],
@@ -148,5 +145,5 @@ class Locating:
             left,
             match,
             right,
-            texts[-1] if self.whole_record else None,
+            whole,
         )

@@ -19,7 +19,8 @@ from streamfm.jit import kernel
 Region = str | bytes | tuple[str | bytes, int, int]
 
 _RANGE = re.compile(rb"(.*):(\d[\d,]*)-(\d[\d,]*)", re.DOTALL)
-_BYTES_PER_SYMBOL = 16  # the text, and a walker and its range for every few dozen symbols
+RANGE_SYMBOLS = 64  #: what reading a range costs beyond its length
+_BYTES_PER_SYMBOL = 8  # the text, and a walker and its range for every few dozen symbols
 _PART = 60 << 10  # a multiple of the width of a line of FASTA
 
 
@@ -67,7 +68,7 @@ async def extract_parts(
     offsets = ranges(np.zeros_like(counts), counts) * _PART
     starts = starts[owners] + offsets
     ends = ends[owners].clip(max=starts + _PART)
-    for first, last in runs(offsets_of(ends - starts + 64), text_limit(backend)):
+    for first, last in runs(offsets_of(ends - starts + RANGE_SYMBOLS), text_limit(backend)):
         async with turn():
             data = await backend.read(starts[first:last], ends[first:last])
         text = Strings(data, offsets_of(ends[first:last] - starts[first:last]))

@@ -75,7 +75,7 @@ class Single(Backend):
         return Traffic(producer.passes, producer.source.reads, producer.source.bytes_read)
 
     def costs(self, lengths: Ints) -> Ints:
-        steps = (lengths - self.header.lookup_length).clip(self.header.lookup_length // 2)
+        steps: Ints = (lengths - self.header.lookup_length).clip(self.header.lookup_length // 2)
         return PATTERN_BYTES + steps * round(self._requests_per_step * REQUEST_BYTES + 0.5)
 
     def one_pass(self, *, locating: bool = False) -> bool:
@@ -157,7 +157,7 @@ class Single(Backend):
                 yield block
 
     async def read(self, starts: Ints, ends: Ints) -> Bytes:
-        return await walking.extract(self.scheduler, starts, ends, self.work // 2)
+        return await walking.extract(self.scheduler, starts, ends, self.work // 3)
 
     async def replaced(self) -> bool:
         return await self.scheduler.producer.source.replaced()

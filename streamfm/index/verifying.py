@@ -7,62 +7,60 @@ from contextlib import aclosing
 
 import numpy as np
 
-from streamfm.arrays import Ints, offsets_of, runs
+from streamfm.arrays import Ints, offsets_of, ranges, runs
 from streamfm.format.header import PAGE_PIECES, Section
-from streamfm.format.pieces import page_ranges, piece_ranges, seed_of
+from streamfm.format.pieces import Chunk, page_ranges, piece_ranges, seed_of
 from streamfm.pipeline.producer import Producer
 
 _CHUNK_BYTES = 1 << 20
+_PAGES_PER_READ = 256
 
 
 async def find_damage(producer: Producer) -> AsyncGenerator[str]:
     """Yields a line per fault. Raises `IndexFormatError` where the file ends early.
 
-    It holds 16 bytes for each piece of a section. Cancelling stops the reads.
+    It holds 24 bytes for each piece of a section. Cancelling stops the reads.
     """
     for section in producer.header.sections:
-        if not section.pieces:
-            continue
-        pages = np.arange(-(-section.pieces // PAGE_PIECES))
-        places = np.zeros((2, section.pieces), np.int64)
-        for is_page in True, False:
-            numbers = pages if is_page else np.flatnonzero(places[1])
-            starts, ends = page_ranges(section, pages) if is_page else places[:, numbers]
-            async with aclosing(
-                _check(producer, section, numbers, starts, ends, places, is_page)
-            ) as faults:
-                async for fault in faults:
-                    yield fault
+        async with aclosing(_check_section(producer, section)) as faults:
+            async for fault in faults:
+                yield fault
     size = np.array([producer.header.size])
     async with aclosing(producer.read(size, size + 1)) as beyond:
-        if any([len(block) async for block in beyond]):
+        if await anext(beyond, None) is not None:
             yield f"byte {size[0]:,}: the index ends here, but the file goes on"
 
 
-async def _check(
-    producer: Producer,
-    section: Section,
-    numbers: Ints,
-    starts: Ints,
-    ends: Ints,
-    places: Ints,
-    pages: bool,
-) -> AsyncGenerator[str]:
-    """Checks pieces, or pages. Of a sound page, it notes the places of the pieces."""
-    if not len(numbers):
-        return
-    cuts = [0, *(last for _, last in runs(offsets_of(ends - starts), _CHUNK_BYTES))]
-    seed = seed_of(producer.header, section, pages=pages)
-    async with aclosing(producer.cut(numbers, starts, ends, cuts)) as chunks:
-        async for chunk in chunks:
-            failed = chunk.failures(seed)
-            for at in np.searchsorted(numbers, failed).tolist():
-                what = f"directory page {numbers[at]}" if pages else f"piece {numbers[at]}"
-                where = f"bytes {starts[at]:,} to {ends[at] - 1:,}"
-                also = ", so its pieces cannot be checked" if pages else ""
-                yield f"{where}: {section.name}, {what}, fails its checksum{also}"
-            if pages:
-                sound = np.setdiff1d(chunk.numbers, failed)
-                pieces = np.add.outer(sound * PAGE_PIECES, np.arange(PAGE_PIECES)).ravel()
-                pieces = pieces[pieces < section.pieces]
-                places[:, pieces] = piece_ranges(chunk, pieces)
+async def _check_section(producer: Producer, section: Section) -> AsyncGenerator[str]:
+    """Only a sound page is believed, so no size in the header can make this allocate much."""
+    described: list[tuple[Ints, Ints, Ints]] = []
+    count = -(-section.pieces // PAGE_PIECES)
+    for first in range(0, count, _PAGES_PER_READ):
+        pages = np.arange(first, min(first + _PAGES_PER_READ, count))
+        starts, ends = page_ranges(section, pages)
+        async with aclosing(producer.cut(pages, starts, ends, [0, len(pages)])) as chunks:
+            chunk = await anext(chunks)
+        failed = chunk.failures(seed_of(producer.header, section, pages=True))
+        for fault in _faults(section, "directory page", chunk, starts, ends, failed):
+            yield f"{fault}, so its pieces cannot be checked"
+        firsts = np.setdiff1d(pages, failed) * PAGE_PIECES
+        if len(pieces := ranges(firsts, (section.pieces - firsts).clip(max=PAGE_PIECES))):
+            described.append((pieces, *piece_ranges(chunk, pieces)))
+    for pieces, starts, ends in described:
+        cuts = [0, *(last for _, last in runs(offsets_of(ends - starts), _CHUNK_BYTES))]
+        async with aclosing(producer.cut(pieces, starts, ends, cuts)) as chunks:
+            async for chunk in chunks:
+                own = np.searchsorted(pieces, chunk.numbers)
+                failed = chunk.failures(seed_of(producer.header, section))
+                for fault in _faults(section, "piece", chunk, starts[own], ends[own], failed):
+                    yield fault
+
+
+def _faults(
+    section: Section, what: str, chunk: Chunk, starts: Ints, ends: Ints, failed: list[int]
+) -> list[str]:
+    return [
+        f"bytes {starts[at]:,} to {ends[at] - 1:,}: {section.name}, {what} {chunk.numbers[at]}, "
+        "fails its checksum"
+        for at in np.searchsorted(chunk.numbers, failed)
+    ]

@@ -141,9 +141,9 @@ class Search:
         bounds = self.progress.intervals[job.first : job.last].repeat(2, axis=1)
         for part in job.parts:
             lane = self._lane(part, bounds, close)
-            noted = self._scratch().reshape(2, -1)
+            firsts, seconds = self._scratch().reshape(2, -1)
             windows = Windows(
-                *noted, lane.first_steps, lane.progress.steps, lane.first_links, finer
+                firsts, seconds, lane.first_steps, lane.progress.steps, lane.first_links, finer
             )
             if stage == 0:
                 refine_from_table(lane, head.first_table, level, windows)

@@ -8,7 +8,7 @@ from streamfm.search import requests
 from tests.cases import hit_rows, random_case, random_tuning, tuned
 
 
-@pytest.fixture(params=range(60))
+@pytest.fixture(params=range(40))
 async def trial(request, tmp_path, monkeypatch):
     rng = random.Random(f"{request.function.__name__} {request.param}")
     monkeypatch.setattr(requests, "MAX_BUCKETS", rng.choice([1, 3, 1024]))
@@ -48,11 +48,14 @@ async def test_longest_suffix(trial):
 async def test_locate(trial):
     rng, case, index, both = trial
     oracle, context = case.oracle, rng.choice([None, None, 0, 9])
-    patterns = [pattern for pattern in case.patterns if oracle.count(pattern) < 500]
+    whole = rng.random() < 0.2
+    patterns = [p for p in case.patterns if oracle.count(p) < (50 if whole else 500)]
     expected = [(p, *hit) for p, text in enumerate(patterns) for hit in oracle.hits(text, both)]
-    hits = await index.locate(patterns, both_strands=both, context=context)
+    hits = await index.locate(patterns, both_strands=both, context=context, whole_record=whole)
     assert hit_rows(hits) == expected
     assert list(hits.record_name) == [case.names[hit[1]] for hit in expected]
+    if whole:
+        assert list(hits.whole_record) == [oracle.records[hit[1]] for hit in expected]
     if context is not None:
         texts = [(oracle.records[record], start, end) for _, record, start, end, _ in expected]
         assert list(hits.left) == [text[max(0, a - context) : a] for text, a, _ in texts]

@@ -1,0 +1,108 @@
+"""A reader of the index file, written from docs/format.md alone."""
+
+import struct
+from itertools import accumulate
+
+from xxhash import xxh3_64_intdigest as xxh3
+from zstandard import decompress
+
+
+def number(data, at, size=8):
+    return int.from_bytes(data[at : at + size], "little")
+
+
+def bits(data):
+    return [byte >> bit & 1 for byte in data for bit in range(8)]
+
+
+def unpack(data, at, count):
+    """The packed values, and where they end."""
+    widths = data[at : at + -(-count // 32)]
+    at, values = at + len(widths), []
+    for width in widths:
+        group = number(data, at, 4 * width)
+        values += [group >> i * width & (1 << width) - 1 for i in range(32)]
+        at += 4 * width
+    return values[:count], at
+
+
+class Reader:
+    def __init__(self, data):
+        assert data[:12] == b"\x89SFM\r\n\x1a\n\1\0\0\0"
+        self.data, length = data, number(data, 12, 4)
+        self.checksum = number(data, length - 8)
+        assert xxh3(data[: length - 8]) == self.checksum
+        self.lookup_length, self.separators = number(data, 28, 4), number(data, 48)
+        self.counts = struct.unpack_from("<256Q", data, 56)
+        self.rows = self.separators + sum(self.counts)
+        self.sections = list(struct.iter_unpack("<BBBB4xQQQQ", data[2104 : length - 8]))
+
+    def of_kind(self, kind):
+        return [i for i, section in enumerate(self.sections) if section[0] == kind]
+
+    def checked(self, start, end, origin, index):
+        seed = xxh3(origin.to_bytes(8, "little"), self.checksum) ^ index
+        assert xxh3(self.data[start : end - 8], seed) == number(self.data, end - 8)
+        return self.data[start : end - 8]
+
+    def pieces(self, section):
+        *_, pieces, offset, _ = self.sections[section]
+        for piece in range(pieces):
+            page, entry = divmod(piece, 512)
+            start = offset + 4112 * page
+            end = start + 8 * min(512, pieces - 512 * page) + 16
+            entries = self.checked(start, end, offset + 1, page)
+            yield self.checked(*struct.unpack_from("<QQ", entries, 8 * entry), offset, piece)
+
+    def columns(self, section, count):
+        """Each column of a table: the value at each key, and the one after the last."""
+        pieces, columns = list(self.pieces(section)), []
+        for first in range(0, len(pieces), len(pieces) // count):
+            columns.append([])
+            for piece in pieces[first : first + len(pieces) // count]:
+                differences, _ = unpack(piece, 8, 1 << self.sections[section][3])
+                columns[-1][-1:] = accumulate(differences, initial=number(piece, 0))
+        return columns
+
+    def bwt(self):
+        """B, with -1 for a separator."""
+        (section,), rows = self.of_kind(3), []
+        _, codec, _, shift, *_ = self.sections[section]
+        for piece in self.pieces(section):
+            if codec == 2:
+                end, symbols = 1 << shift - 2, []
+                for at in range(0, end, 16):
+                    planes = bits(piece[at : at + 8]), bits(piece[at + 8 : at + 16])
+                    symbols += [low + 2 * high for low, high in zip(*planes, strict=True)]
+            else:
+                end = 4 + number(piece, 0, 4)
+                symbols = list(decompress(piece[4:end]))
+            marks = bits(decompress(piece[end:])) if piece[end:] else [0] * len(symbols)
+            rows += [-1 if mark else symbol for symbol, mark in zip(symbols, marks, strict=True)]
+        return rows[: self.rows]
+
+    def samples(self, kind):
+        (section,), samples = self.of_kind(kind), {}
+        _, _, _, shift, spacing, *_ = self.sections[section]
+        usual, unit = (0, spacing) if kind == 4 else (spacing, 1)
+        for index, piece in enumerate(self.pieces(section)):
+            count, key = number(piece, 0), index << shift
+            gaps, at = unpack(piece, 8, count)
+            quotients, at = unpack(piece, at, count)
+            remainders, _ = unpack(piece, at, count)
+            for gap, quotient, remainder in zip(gaps, quotients, remainders, strict=True):
+                key += gap ^ usual
+                samples[key] = quotient * unit + remainder
+        return samples
+
+    def records(self):
+        """(name, start, length) for each."""
+        records = {}
+        for piece in map(decompress, self.pieces(self.of_kind(6)[0])):
+            first, start, count = struct.unpack_from("<QQQ", piece)
+            planes, at = piece[24 : 24 + 16 * count], 24 + 16 * count
+            sizes = [number(planes[i :: 2 * count], 0) for i in range(2 * count)]
+            for i in range(count):
+                records[first + i] = piece[at : at + sizes[count + i]], start, sizes[i]
+                at, start = at + sizes[count + i], start + sizes[i] + 1
+        return list(records.values())

@@ -1,0 +1,99 @@
+"""What is read, in which order, and how often."""
+
+import pytest
+
+from streamfm import MemoryBudgetError, open_index
+from streamfm.format.header import Header, Kind
+from tests.cases import hit_rows, tuned
+from tests.core.recording import Recording
+
+
+@pytest.fixture
+def source(genome):
+    return Recording(genome.path.read_bytes())
+
+
+@pytest.fixture
+def header(genome):
+    return Header.unpack(genome.path.read_bytes(), "genome")
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(("count", "length"), [(1, 20), (2000, 30), (1, 100_000)])
+async def test_a_batch_takes_one_forward_pass(genome, source, header, count, length, threads):
+    patterns = genome.patterns(count, length)
+    async with open_index(source, resident=0, threads=threads) as index:
+        assert (await index.count(patterns)).tolist() == genome.counts(patterns)
+        assert source.passes == index.stats.passes == 1
+    assert header[Kind.B].offset < source.ranges[-1][1] <= header[Kind.B].end
+
+
+async def test_a_pass_per_batch(genome, source):
+    patterns = genome.patterns(3000, 40)
+    async with tuned(source, work=1_000_000) as index:
+        batches = [counts.tolist() async for counts in index.count_stream(patterns)]
+        assert 3 <= len(batches) == source.passes == index.stats.passes <= 6
+    assert [count for batch in batches for count in batch] == genome.counts(patterns)
+
+
+async def test_one_pattern_reads_few_pieces_and_loads_nothing(genome, source, header):
+    async with open_index(source) as index:
+        opening = source.bytes_read
+        assert opening == max(4096, header.tables[0].end)
+        await index.count(genome.patterns(1, 12))
+        assert source.bytes_read - opening < header[Kind.B].end // 4
+
+
+async def test_an_estimate_reads_nothing(genome, source):
+    async with open_index(source, resident=0) as index:
+        opening = source.reads
+        assert (await index.estimate(genome.patterns(500, 30)))[:, 1].min() >= 1
+        assert source.reads == opening
+
+
+@pytest.mark.parametrize("resident", [None, "45K"])
+async def test_resident_sections_are_read_once(genome, source, resident):
+    patterns = genome.patterns(2000, 30)
+    async with open_index(source, resident=resident) as index:
+        for _ in range(3):
+            await index.count(patterns)
+        reads = source.reads
+        assert (await index.count(patterns)).tolist() == genome.counts(patterns)
+        assert source.reads == reads
+
+
+async def test_long_patterns_are_located_in_the_pass_that_counts_them(genome, source):
+    patterns = [*genome.patterns(300, 60), genome.records[3][:64], genome.records[0][:70_000]]
+    async with open_index(source, resident=0) as index:
+        hits = await index.locate(patterns, both_strands=True)
+        assert source.passes == 1
+    oracle = genome.oracle
+    assert hit_rows(hits) == [(n, *h) for n, p in enumerate(patterns) for h in oracle.hits(p, True)]
+
+
+async def test_short_patterns_share_the_passes_of_one_walk(genome, source):
+    async with open_index(source, resident=0) as index:
+        assert len(await index.locate(genome.patterns(200, 5))) > 20_000
+    assert source.passes == 32 + 1
+
+
+async def test_screening_takes_three_passes(genome, source):
+    text = genome.records[0]
+    reads = [text[i : i + 70] + b"T" + text[i + 71 : i + 150] for i in range(0, 9000, 150)]
+    async with open_index(source, resident=0) as index:
+        found = await index.screen(reads, 31, both_strands=False)
+    assert found.tolist() == [genome.oracle.screen(read, 31) for read in reads]
+    assert source.passes == 3
+
+
+async def test_a_budget_that_is_too_small_names_one_that_does(genome):
+    with pytest.raises(MemoryBudgetError, match="least that would do") as refusal:
+        await open_index(genome.path, memory="1M")
+    least = str(refusal.value).split('"')[1]
+    async with open_index(genome.path, memory=least) as index:
+        patterns = genome.patterns(5000, 50)
+        assert (await index.count(patterns)).tolist() == genome.counts(patterns)
+        with pytest.raises(MemoryBudgetError, match="500,000 symbols is too long") as refusal:
+            await index.count([b"A" * 500_000])
+    async with open_index(genome.path, memory=str(refusal.value).split('"')[1]) as index:
+        assert (await index.count([b"A" * 500_000])).tolist() == [0]
