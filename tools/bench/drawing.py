@@ -41,7 +41,7 @@ def draw_batch_sizes(path: Path, sizes: list[int], panels: dict[str, list[Curve]
         low, high = axes.get_ylim()
         ticks = _LONG_TIMES if high > 3600 else _TIMES
         axes.set_yticks(list(ticks), ticks.values())
-        axes.set_xticks(sizes[::2], [f"{size:,}" for size in sizes[::2]])
+        axes.set_xticks(sizes[::2], [f"{size:,}" for size in sizes[::2]], fontsize=9)
         axes.set(ylim=(low, high), xlabel="Patterns in the batch")
         axes.minorticks_off()
         axes.grid(color="#e5e5e5")

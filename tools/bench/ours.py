@@ -11,6 +11,8 @@ from tools.bench.running import ROOT, Bench, Command, Runs, run
 STREAMFM = Path(sys.executable).with_name("streamfm")
 STREAMED = ("--resident", "0")
 BOTH_STRANDS = "--both-strands"
+#: With no `--memory`, the patterns for a small local index are cut into several batches.
+ONE_BATCH = ("--memory", "16G")
 
 
 def build(text: Text, output: object, *options: object) -> Command:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from tools.bench import data, ours, peers
 from tools.bench.oracle import check_by_scan, check_equal, column
-from tools.bench.ours import BOTH_STRANDS, STREAMED, STREAMFM
+from tools.bench.ours import BOTH_STRANDS, ONE_BATCH, STREAMED, STREAMFM
 from tools.bench.patterns import Patterns, drawn
 from tools.bench.report import Figure, at_most, faster, times, under_cap
 from tools.bench.running import ONE_CORE, TWO_CORES, Bench, Runs, check, driver, pinned, run
@@ -77,7 +77,7 @@ def batch_memory(bench: Bench) -> Iterator[Figure]:
         (long_mers(bench, 40_000), long_mers(bench), 32),
         (phrases(bench, 200_000), phrases(bench), 64),
     ]:
-        less, more = streamed(bench, small, once=True), streamed(bench, large)
+        less, more = (streamed(bench, batch, *ONE_BATCH, once=True) for batch in (small, large))
         check(more.stat("passes") == 1, "the larger batch is held whole, and takes one pass")
         symbols = (len(large) - len(small)) * large.length * (2 if large.text.dna else 1)
         what = f"Memory per pattern symbol, from {len(small):,} patterns to {large}"

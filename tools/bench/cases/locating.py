@@ -10,9 +10,9 @@ from streamfm.arrays import Bytes
 from tools.bench import data, ours, peers
 from tools.bench.cases.counting import long_mers, short_mers, streamed
 from tools.bench.oracle import check_equal, column, reverse_complement
-from tools.bench.ours import BOTH_STRANDS, STREAMED, STREAMFM
+from tools.bench.ours import BOTH_STRANDS, ONE_BATCH, STREAMED, STREAMFM
 from tools.bench.patterns import Patterns, written
-from tools.bench.report import Figure, at_most, faster, times, under_cap
+from tools.bench.report import Figure, at_most, faster, under_cap
 from tools.bench.running import Bench, Runs, check, run
 
 _MAX_HITS = 20
@@ -33,7 +33,8 @@ def locate(bench: Bench) -> Iterator[Figure]:
         _check_hits(patterns, runs)
         what = f"Locate {patterns}, both strands, up to {_MAX_HITS} hits each, streamed"
         yield faster(what, runs, "`bwa fastmap`", theirs, factor)
-    yield Figure(f"{what}: passes", runs.stat("passes"), "", at_most(1), runs=times(runs))
+    runs = bench.measure(ours.query("locate", index, patterns, *options, *ONE_BATCH), once=True)
+    yield Figure(f"{what}, as one batch: passes", runs.stat("passes"), "", at_most(1))
 
 
 def _check_hits(patterns: Patterns, runs: Runs) -> None:
