@@ -23,6 +23,7 @@ from streamfm.arrays import Bytes, Ints
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_kernels: list[Any] = []
 _I8, _I32, _I64, _I128 = (ir.IntType(bits) for bits in (8, 32, 64, 128))
 
 
@@ -45,11 +46,17 @@ def _compile(function: F, **options: bool) -> F:
         compiled = numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # no folder for the cache is writable
         return cast(F, numba.njit(**settings)(function))
+    _kernels.append(compiled)
     # numba's stamp covers the kernel's own file, and would miss a change to a helper elsewhere.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:
         index._source_stamp = _stamp(inspect.getmodule(function))
     return cast(F, compiled)
+
+
+def has_compiled() -> bool:
+    """Whether this process has had to compile a kernel, and so may have to compile more."""
+    return any(compiled.stats.cache_misses for compiled in _kernels)
 
 
 def inline(function: F) -> F:

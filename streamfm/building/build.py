@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from streamfm.building.options import Build, Progress
-from streamfm.building.sizes import Sizes, disk_bytes, restrain_allocator
+from streamfm.building.sizes import Sizes, disk_bytes
 from streamfm.building.steps import State, Steps
 from streamfm.building.stored import Stored
 from streamfm.building.workspace import Workspace
@@ -34,7 +34,6 @@ def build_file(build: Build, blocks: Iterable[RecordBlock]) -> Header:
     A build that resumes does not read `blocks`. Call it on a thread with no running event loop.
     """
     sizes = build.sizes or Sizes.of(build.budget)
-    restrain_allocator(build.budget)
     space = Workspace(build.output, build.scratch)
     try:
         with space.locked():

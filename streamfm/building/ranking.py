@@ -17,7 +17,7 @@ import numpy as np
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.building.options import Build
-from streamfm.building.sizes import Sizes, release_memory
+from streamfm.building.sizes import Sizes
 from streamfm.building.streams import ArrayFile
 from streamfm.building.text import Text
 from streamfm.errors import MemoryBudgetError
@@ -25,6 +25,7 @@ from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.index.single import PATTERN_BYTES, Single
 from streamfm.jit import kernel, unsigned
 from streamfm.pipeline.memory import least_memory
+from streamfm.pipeline.process import release_memory
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.workers import Workers
 from streamfm.search.head import START, Progress

@@ -5,18 +5,14 @@ Sorting, ranking and merging hand over through scratch files, so each has the wh
 
 from __future__ import annotations
 
-import ctypes
-import mmap
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from streamfm.pipeline.budget import MIB, Budget
+from streamfm.pipeline.process import release_memory, resident_bytes
 
 LEAST_BYTES = 64 * MIB
 PIPELINE_BYTES = 28 * MIB  #: of code and threads, which the first ranking brings in
 _SORTER_BYTES = 10 * MIB  # its buckets, and the slabs that are read off its result
-_ALLOCATOR_LIMITS = {-1: 8 * MIB, -3: 4 * MIB}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
 _SEGMENT_BYTES = 16
 _MOST_NARROW = 2_000_000_000  # symbols; with their second bytes they stay below 2**31
 _SLAB_ROW_BYTES = 128  # where every row is sampled, and several slabs are under way
@@ -58,19 +54,6 @@ def disk_bytes(symbols: int, old_rows: int, sizes: Sizes) -> tuple[int, int]:
     return 5 * rows // 2 + (10 if merges else 2) * block, 3 * rows // 5
 
 
-def restrain_allocator(budget: Budget) -> None:
-    """If the cap covers the process, keeps glibc from hoarding up to 64 MiB for each thread."""
-    with suppress(OSError, AttributeError):
-        for option, size in _ALLOCATOR_LIMITS.items() if budget.overhead else ():
-            ctypes.CDLL(None).mallopt(option, size)
-
-
-def release_memory() -> None:
-    """Returns freed memory to the system. glibc would keep it, on top of the next phase's."""
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
-
-
 def shortfall(budget: Budget, growth: int = 0) -> int:
     """How far the process, once grown by so much, exceeds the overhead that its cap allows for.
 
@@ -78,8 +61,5 @@ def shortfall(budget: Budget, growth: int = 0) -> int:
     that much of its budget, up to two thirds. In the library, the rest is the caller's affair.
     """
     release_memory()
-    with suppress(OSError):
-        resident = int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
-        excess = resident + growth - budget.overhead if budget.overhead else 0
-        return max(0, min(excess, budget.size * 2 // 3))
-    return 0
+    excess = resident_bytes() + growth - budget.overhead if budget.overhead else 0
+    return max(0, min(excess, budget.size * 2 // 3))

@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.building.sizes import release_memory
 from streamfm.building.streams import ArrayFile
 from streamfm.building.text import OFFSET, POSITION, Text
 from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.jit import kernel, popcount, prefetch, shift_right, unsigned
+from streamfm.pipeline.process import release_memory
 
 Order = NDArray[np.signedinteger[Any]]
 

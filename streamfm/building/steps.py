@@ -19,7 +19,7 @@ from streamfm.arrays import Ints
 from streamfm.building.merging import Side, merge, with_symbol
 from streamfm.building.options import Build
 from streamfm.building.ranking import Ranking
-from streamfm.building.sizes import PIPELINE_BYTES, Sizes, release_memory, shortfall
+from streamfm.building.sizes import PIPELINE_BYTES, Sizes, shortfall
 from streamfm.building.sorting import FLAG_BITS, INVERSE, SUFFIX, Block, sort_block
 from streamfm.building.spool import Draft, Spool
 from streamfm.building.stored import Stored
@@ -31,6 +31,7 @@ from streamfm.errors import InputError
 from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.format.header import Header, Kind
 from streamfm.inputs import RecordBlock
+from streamfm.pipeline.process import release_memory
 
 T = TypeVar("T")
 Slabs = Iterable[tuple[Symbols, Ints]]

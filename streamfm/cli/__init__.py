@@ -19,7 +19,9 @@ def main() -> NoReturn:
     try:
         from streamfm.cli.commands import program
         from streamfm.cli.runner import exit_code
+        from streamfm.pipeline.process import restrain_allocator
 
+        restrain_allocator()
         code = exit_code(program, sys.argv[1:])
     except KeyboardInterrupt:
         code = 130

@@ -134,7 +134,7 @@ class Single(Backend):
                 f"{spacing + self.header.lookup_length - 1} symbols, so locating needs more passes"
             )
             raise self.second_pass_error(why, locating=True)
-        room = max(self.work - held - PATTERN_BYTES * len(starts), self.work // 8)
+        room = self.scheduler.room(self.work - held - PATTERN_BYTES * len(starts))
         await walking.locate(self.scheduler, starts, wanted, room, sink)
         return counts
 
@@ -157,7 +157,9 @@ class Single(Backend):
                 yield block
 
     async def read(self, starts: Ints, ends: Ints) -> Bytes:
-        return await walking.extract(self.scheduler, starts, ends, self.work // 3)
+        return await walking.extract(
+            self.scheduler, starts, ends, self.scheduler.room(self.work // 3)
+        )
 
     async def replaced(self) -> bool:
         return await self.scheduler.producer.source.replaced()
@@ -186,7 +188,7 @@ class Single(Backend):
                 parts = [progress.select(*run) for run in slices]
                 await self.workers.each(partial(search_directly, index=decoded), parts)
                 return
-        room = max(self.work - held - PATTERN_BYTES * len(progress.steps), self.work // 8)
+        room = scheduler.room(self.work - held - PATTERN_BYTES * len(progress.steps))
         arena = Arena(room // REQUEST_BYTES)
         lane_steps = min(scheduler.memory.lane_steps, max(1, arena.capacity // _MOST_REQUESTS))
         search = Search(scheduler.head, progress, arena, lane_steps, prune, following, observer)

@@ -28,6 +28,11 @@ class MemoryPlan:
     direct: int  #: of the finest table and B decoded, if they may stay too; else 0
     work: int  #: for the batch and its requests
 
+    @property
+    def transient(self) -> int:
+        """What a pass takes beside its requests."""
+        return self.buffer + self.threads * (_THREAD_BYTES + 2 * (self.widest_chunk - self.chunk))
+
     @classmethod
     def of(
         cls, header: Header, budget: Budget, resident: int | None, threads: int, *, pipe: bool

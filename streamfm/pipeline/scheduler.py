@@ -18,7 +18,9 @@ from streamfm.errors import MemoryBudgetError, OnePassError
 from streamfm.format import bwt, records, samples, tables
 from streamfm.format.header import Kind, Section
 from streamfm.format.pieces import Chunk
+from streamfm.jit import has_compiled
 from streamfm.pipeline.memory import MemoryPlan, memory_for
+from streamfm.pipeline.process import release_memory, resident_bytes
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.workers import Workers
 from streamfm.search import plan, walk
@@ -36,6 +38,7 @@ Gather = Callable[[Portion, Any], None]
 _CODECS = {Kind.LOOKUP: tables, Kind.TABLE: tables, Kind.B: bwt, Kind.RECORDS: records}
 _WIDEST_SPAN = 1 << 16  # pieces from a sparse chunk's first to its last
 _LANE_KEYS = 1 << 15
+_COMPILER_BYTES = 48 << 20  # if one kernel was not cached, the next may be compiled in mid-pass
 
 
 class Scheduler:
@@ -76,6 +79,23 @@ class Scheduler:
             f"kept in memory.\nUse {self.memory.budget.option(size)} with no limit on what is "
             "resident, or give the index as a file or URL"
         )
+
+    def room(self, planned: int) -> int:
+        """The bytes that requests may take: as planned, but never less than an eighth of the work.
+
+        A cap on the process also covers what no plan sees, such as the compiler and compressors,
+        so there the requests give way to whatever else has been measured.
+        """
+        memory = self.memory
+        if memory.budget.overhead:
+            unloaded = max(0, memory.resident_end - self.producer.kept)
+            unloaded += 0 if self.decoded else memory.direct
+            allowed = memory.budget.size + memory.budget.overhead - memory.transient - unloaded
+            allowed -= _COMPILER_BYTES if has_compiled() else 0
+            if resident_bytes() + planned > allowed:
+                release_memory()
+                planned = min(planned, allowed - resident_bytes())
+        return max(planned, memory.work // 8)
 
     async def search(self, search: Search) -> int:
         """Takes every job through all the stages. Returns the passes: as few as fit."""
@@ -186,11 +206,26 @@ class Scheduler:
 
     async def _serve(self, section: Section, asked: Requests, gather: Gather) -> None:
         pieces, bucket = np.flatnonzero(asked.wanted), 1 << asked.bucket_shift - asked.shift
+        if (whole := await self._decoded_whole(section)) is not None:
+            parts = np.split(pieces, list(_cuts(pieces, bucket, bucket))[1:-1])
+            portions = [asked.portion(part, whole=True) for part in parts if len(part)]
+            await self.workers.each(lambda portion: gather(portion, whole), portions)
+            return
 
         def answer(chunk: Chunk) -> None:
             gather(asked.portion(chunk.numbers), _decoded(section, chunk))
 
         await self.scan(section, pieces, answer, bucket)
+
+    async def _decoded_whole(self, section: Section) -> Any:
+        """Text is slow to decode: once a walk has read all of B, it is decoded once and for all."""
+        transform, finest = self.header[Kind.B], self.header.tables[-1]
+        if not self.memory.direct or self.header.alphabet.two_bit:
+            return None
+        if self.decoded is None and self._demand[transform] < transform.pieces:
+            return None
+        decoded = await self.decode_whole()
+        return {transform: decoded.rows, finest: decoded.values}.get(section)
 
     async def admit(self, section: Section, pieces: int) -> None:
         """Keeps a section that may stay, once it has been read about as much as loading takes."""

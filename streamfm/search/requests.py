@@ -212,11 +212,11 @@ class Requests:
         """Forgets a lane's requests."""
         self.directory[lane] = 0
 
-    def portion(self, pieces: Ints) -> Portion:
-        """The requests that a chunk of these pieces answers."""
+    def portion(self, pieces: Ints, *, whole: bool = False) -> Portion:
+        """The requests that these pieces answer, from a chunk of them or from the whole section."""
         first, end = int(pieces[0]), int(pieces[-1]) + 1
         places = np.empty(end - first, np.int64)
-        places[pieces - first] = np.arange(len(pieces))
+        places[pieces - first] = pieces if whole else np.arange(len(pieces))
         width = self.bucket_shift - self.shift
         buckets = first >> width, (end - 1 >> width) + 1
         keys = first << self.shift, end << self.shift
