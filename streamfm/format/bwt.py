@@ -10,7 +10,7 @@ import threading
 from typing import NamedTuple
 
 import numpy as np
-from zstandard import ZstdCompressor, ZstdDecompressor
+from zstandard import ZstdCompressionParameters, ZstdCompressor, ZstdDecompressor
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.format.alphabet import SEPARATOR, Symbols
@@ -98,7 +98,9 @@ def decompress(frame: memoryview) -> bytes:
 
 def encode(symbols: Symbols, two_bit: bool, shift: int, level: int) -> list[bytes]:
     """The pieces of these rows, which fill them exactly."""
-    compress = ZstdCompressor(level).compress
+    # B is runs rather than phrases: without short matches it is smaller, and decodes faster.
+    tuning = ZstdCompressionParameters.from_level(level, source_size=1 << shift, min_match=7)
+    compress = ZstdCompressor(compression_params=tuning).compress
     text, marks = np.empty(len(symbols), np.uint8), np.empty(len(symbols) // 64, np.int64)
     _split_separators(symbols, text, marks)
     if two_bit:
