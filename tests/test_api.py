@@ -5,11 +5,14 @@ import os
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 
 from streamfm import InputError, UsageError, build_index, open_index
 from streamfm.api.opening import read_info
+from streamfm.building.steps import Steps
+from streamfm.building.workspace import Workspace
 from streamfm.pipeline.producer import Producer
 from streamfm.storage import open_source
 
@@ -105,3 +108,75 @@ async def test_reading_facts_imports_neither_numba_nor_dask(shape):
         "print(asyncio.run(read_info('x')).records, {'numba', 'dask'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2 set()\n"
+
+
+def crash(*_):
+    raise RuntimeError("crash")
+
+
+async def test_a_resumed_build_reports_what_its_input_was(monkeypatch):
+    whole = await build_index(["c.fa", "c.fa"], "whole")
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError):
+        patch.setattr(Steps, "add_block", crash)
+        await build_index(["c.fa", "c.fa"], "x")
+    monkeypatch.setattr(Steps, "read", crash)
+    assert await build_index(["c.fa", "c.fa"], "x") == whole
+    assert whole.formats == ("fasta",) and whole.warnings
+
+
+@pytest.mark.parametrize("append", [False, True])
+async def test_a_crash_in_tidying_up_is_finished_by_the_same_command(append, monkeypatch):
+    remove = Workspace.remove
+
+    def half(self):
+        if self.finished():
+            (self.folder / "records").unlink()
+            crash()
+        remove(self)
+
+    if append:
+        await build_index(["a.txt"], "x")
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError):
+        patch.setattr(Workspace, "remove", half)
+        await build_index(["b.txt"], "x", append=append)
+    with pytest.raises(InputError, match="x: it exists"):
+        await build_index(["c.fa"], "x")
+    assert (await build_index(["b.txt"], "x", append=append)).formats == ("text",)
+    assert await count("FISH") == 1
+    assert sorted(os.listdir()) == ["a.txt", "b.txt", "c.fa", "x"]
+
+
+async def test_a_manifest_as_the_output_stands_for_its_collection():
+    await build_index(["a.txt"], "x/manifest.json", shard_size=4)
+    assert (await build_index(["b.txt"], "x/manifest.json", append=True)).shards == 2
+    with pytest.raises(UsageError, match="--shard-size"):
+        await build_index(["b.txt"], "x/manifest.json", force=True)
+    assert (await count("Fish"), await count("FISH")) == (1, 1)
+
+
+@pytest.mark.parametrize("output", ["-", "", "x/", "manifest.json", "b.txt/"])
+async def test_an_output_that_would_not_open_by_its_name_is_refused(output):
+    with pytest.raises((UsageError, InputError)):
+        await build_index(["a.txt"], output)
+    assert sorted(os.listdir()) == ["a.txt", "b.txt", "c.fa"]
+
+
+def test_a_rerun_clears_the_scratch_of_a_killed_collection_build():
+    Path("scratch/streamfm-other").mkdir(parents=True)
+    code = (
+        "import asyncio, os, streamfm\n"
+        "die = lambda phase, *_: phase == 'indexing' and os._exit(9)\n"
+        "asyncio.run(streamfm.build_index(['a.txt'], 'x', shard_size=4, scratch='scratch', "
+        "progress=die))"
+    )
+    assert subprocess.call([sys.executable, "-c", code]) == 9
+    assert len(os.listdir("scratch")) > 1
+    asyncio.run(build_index(["a.txt"], "x", shard_size=4, scratch="scratch"))
+    assert os.listdir("scratch") == ["streamfm-other"]
+
+
+async def test_appending_the_same_shards_again_is_pointed_out():
+    await build_index(["a.txt"], "x", shard_size=4)
+    assert not (await build_index(["b.txt"], "x", append=True)).warnings
+    assert "already" in (await build_index(["b.txt"], "x", append=True)).warnings[0]
+    assert await count("FISH") == 2

@@ -6,7 +6,6 @@ import errno
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, replace
-from pathlib import Path
 
 from streamfm.building.options import Build, Progress
 from streamfm.building.sizes import Sizes, disk_bytes
@@ -14,18 +13,12 @@ from streamfm.building.steps import State, Steps
 from streamfm.building.stored import Stored
 from streamfm.building.workspace import Workspace
 from streamfm.errors import IndexFormatError, InputError, StorageError, StreamFMError, UsageError
-from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import VERSION, Header, Kind
 from streamfm.inputs import RecordBlock
 
-__all__ = ["Build", "Progress", "build_file", "existing_alphabet"]
+__all__ = ["Build", "Progress", "build_file"]
 
-_SCRATCH_VERSION = 1  # a checkpoint of another version is not resumed
-
-
-def existing_alphabet(path: Path) -> Alphabet:
-    """The alphabet of a local index, which the records appended to it must have."""
-    return Stored(path).header.alphabet
+_SCRATCH_VERSION = 2  # a checkpoint of another version is not resumed
 
 
 def build_file(build: Build, blocks: Iterable[RecordBlock]) -> Header:
@@ -51,11 +44,14 @@ def _resume_or_start(
     build: Build, sizes: Sizes, space: Workspace, blocks: Iterable[RecordBlock]
 ) -> Header:
     key = repr((VERSION, _SCRATCH_VERSION, build.fingerprint, build.alphabet, build.layout))
-    saved = space.load()
-    state = State(**saved) if build.fingerprint and saved.get("key") == key else None
-    if state and state.finished is not None:  # a crash after the rename must not append twice
+    state, done = (
+        State(**saved) if build.fingerprint and saved.get("key") == key else None
+        for saved in (space.load(), space.finished())
+    )
+    if done:  # a crash after the rename must not append twice
         with suppress(StreamFMError):
-            if (header := Stored(build.output).header).identity == state.finished:
+            if (header := Stored(build.output).header).identity == done.finished:
+                build.notes.update(done.notes)
                 space.remove()
                 return header
     space.refuse_existing(replace=build.force or build.append)
@@ -73,6 +69,7 @@ def _resume_or_start(
     try:
         space.tidy()
         state = state or steps.read(blocks, key)
+        build.notes.update(state.notes)
         while True:
             space.save(asdict(state), steps.needs(state), durable)
             following, header = steps.add_block(state)

@@ -33,6 +33,8 @@ class Build:
     fingerprint: str | None = None  #: of the input; with one, an interrupted build can resume
     size: int | None = None  #: about how many symbols will come, if known
     stop: threading.Event = field(default_factory=threading.Event)  #: set it to cancel
+    #: What reading the input showed. The blocks fill it, or the checkpoint if they are not read.
+    notes: dict[str, list[str]] = field(default_factory=dict)
     sizes: Sizes | None = None  #: in place of those that follow from the budget
 
     def check_stop(self) -> None:

@@ -11,6 +11,8 @@ Until the text before it is merged, the block's first suffix has a separator in 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from threading import Thread
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,10 +55,18 @@ class Sorted(NamedTuple):
 
 
 def sort_block(
-    block: Block, spacing: int, rows: ArrayFile, samples: ArrayFile, check: Callable[[], None]
+    block: Block,
+    spacing: int,
+    rows: ArrayFile,
+    samples: ArrayFile,
+    check: Callable[[], None],
+    impatient: bool = False,
 ) -> Sorted:
-    """Writes the block's B, and its samples by row unless the spacing is 0. `check` may raise."""
-    order = _suffix_order(block, check)
+    """Writes the block's B, and its samples by row unless the spacing is 0. `check` may raise.
+
+    If `impatient`, it may do so in mid-sort too, which leaves the sorter running on a thread.
+    """
+    order = _suffix_order(block, check, impatient)
     before = block.text.read(block.start - 1, block.end)
     counts = _histogram(before[1:])[:257]
     segments = block.text.segments_in(block.start, block.end)
@@ -84,7 +94,7 @@ def _values(block: Block, check: Callable[[], None]) -> Iterator[Symbols]:
         yield np.array([split + 1], np.int16)
 
 
-def _suffix_order(block: Block, check: Callable[[], None]) -> Order:
+def _suffix_order(block: Block, check: Callable[[], None], impatient: bool) -> Order:
     """The suffix array.
 
     The sorter wants bytes. With more than 256 distinct values, the rarest run of neighbours shares
@@ -108,7 +118,7 @@ def _suffix_order(block: Block, check: Callable[[], None]) -> Order:
     filled = 0
     for values in _values(block, check):
         filled = _to_bytes(values, first_byte, second_byte, data, filled, seconds)
-    order: Order = divsufsort(data)
+    order: Order = _aside(divsufsort, data, check) if impatient else divsufsort(data)
     del data
     length = block.end - block.start
     if len(order) > length:
@@ -116,6 +126,23 @@ def _suffix_order(block: Block, check: Callable[[], None]) -> Order:
     del seconds
     release_memory()
     return order[:length]
+
+
+def _aside(sort: Callable[[Bytes], Order], data: Bytes, check: Callable[[], None]) -> Order:
+    """Sorts on a thread that neither a raising `check` nor the process's end waits for."""
+    order: Future[Order] = Future()
+
+    def run() -> None:
+        try:
+            order.set_result(sort(data))
+        except Exception as error:
+            order.set_exception(error)
+
+    (thread := Thread(target=run, name="streamfm-sort", daemon=True)).start()
+    while not wait([order], 0.05).done:
+        check()
+    thread.join()
+    return order.result()
 
 
 @kernel

@@ -52,6 +52,7 @@ class State:
     rows: int
     length: int  #: of the text
     end: int  #: the text from this offset on is in the index so far
+    notes: dict[str, list[str]]  #: see `Build.notes`
     tail_row: int = 0  #: the row of the suffix at `end`
     finished: int | None = None  #: the identity of the new index, once it is written
 
@@ -89,7 +90,7 @@ class Steps:
             identity, rows = base.header.identity, length + base.header.rows
             seen[base.header.columns] = True
         sizes = records.records, records.extent - records.records, int(seen.sum()), rows
-        return State(key, identity, *sizes, length, length)
+        return State(key, identity, *sizes, length, length, build.notes)
 
     def needs(self, state: State) -> list[tuple[Path, int]]:
         """The files that the next step reads, and how many bytes of each."""
@@ -121,7 +122,8 @@ class Steps:
             release_memory()
         rows, samples = self._file("rows", SYMBOL), self._file("samples", PAIR)
         block, spacing = Block(text, start, end, greater), build.layout.sample_spacing
-        counts, first_row = sort_block(block, spacing, rows, samples, build.check_stop)
+        impatient = bool(build.budget.overhead)  # the process is ours, and ends with the build
+        counts, first_row = sort_block(block, spacing, rows, samples, build.check_stop, impatient)
         del block, greater
         release_memory()
         self._done += _SORTING * (end - start)

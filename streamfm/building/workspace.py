@@ -63,6 +63,14 @@ class Workspace:
                 return dict(saved["state"])
         return {}
 
+    def finished(self) -> dict[str, Any]:
+        """The saved state if the new index was written, though its files may be half removed."""
+        with suppress(OSError, ValueError, KeyError):
+            state = dict(json.loads(self._checkpoint.read_bytes())["state"])
+            if state["finished"] is not None:
+                return state
+        return {}
+
     def save(self, state: dict[str, Any], files: Sequence[tuple[Path, int]], durable: bool) -> None:
         """Ends a step. The next one needs so many bytes of each of these files."""
         draft = self.step / self._checkpoint.name

@@ -45,7 +45,7 @@ async def build_collection(
             stack.push_async_callback(cluster.close)
         reader = await stoppable(lambda: stack.enter_context(job.reader()), job.stop)
         recipe = Recipe(folder, *job.shape(reader.alphabet, base.info if base else None))
-        await stack.enter_async_context(folder.claimed())
+        await stack.enter_async_context(folder.claimed(job.scratch))
         maker = Maker(recipe, job.budget, job.threads, job.scratch, job.progress, job.stop)
         if cluster:
             outcomes = await spread(cluster, job, maker, reader, size)
@@ -54,6 +54,8 @@ async def build_collection(
         if not (made := [shard for outcome in outcomes for shard in outcome.shards]):
             raise InputError("there are no symbols to index")
         new = (base or Manifest.empty(made[0][1], size)).extended(made)
+        if base and {entry for entry, _ in made} <= set(base.shards):
+            job.warnings.append(f"{folder.name} held these records already, so they count again")
         if old and new.shards != old.shards:
             job.refuse_existing()  # it was to be mended, but this is other input
         await _swap(job, folder, before, old, new)
@@ -71,7 +73,8 @@ async def _folder_of(output: str) -> Folder:
     name = display_name(output)
     if is_url(output) and not output.lower().startswith("s3://"):
         raise UsageError(f"{name}: cannot write there; give a folder or an s3:// URL")
-    if await asyncio.to_thread(lambda: os.path.lexists(output) and not os.path.isdir(output)):
+    path = output.rstrip(os.sep)
+    if await asyncio.to_thread(lambda: os.path.lexists(path) and not os.path.isdir(path)):
         raise UsageError(
             f"{name}: it is a file, and with --shard-size the output is a folder; remove it, or "
             "leave the option out"

@@ -17,6 +17,8 @@ from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, 
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from xxhash import xxh3_64_hexdigest
+
 from streamfm.errors import StorageError
 from streamfm.shards.catalog import read_small
 from streamfm.shards.manifest import NAME
@@ -49,6 +51,12 @@ class Folder:
         """Where this build's unfinished files lie."""
         return child(self.location, f".building-{self.build}")
 
+    @property
+    def scratch_prefix(self) -> str:
+        """How the scratch folders of all builds of this output begin."""
+        place = self.location if is_url(self.location) else os.path.realpath(self.location)
+        return f"streamfm-{xxh3_64_hexdigest(os.fsencode(place))}-"
+
     async def manifest(self) -> bytes | None:
         """The bytes of the manifest, if there is one."""
         if await stored_size(child(self.location, NAME)) is None:
@@ -65,12 +73,12 @@ class Folder:
         return not all(_SHARD.fullmatch(name) or _STAGING.fullmatch(name) for name in names)
 
     @asynccontextmanager
-    async def claimed(self) -> AsyncIterator[None]:
+    async def claimed(self, scratch: Path | None = None) -> AsyncIterator[None]:
         """Makes a local folder, and keeps other builds out. If it stays empty, it goes again."""
         stack = ExitStack()
         try:
             if not is_url(self.location):
-                self._claim(stack)
+                self._claim(stack, scratch)
             yield
         finally:
             await asyncio.to_thread(stack.close)
@@ -96,7 +104,7 @@ class Folder:
             if _SHARD.fullmatch(name):
                 await remove(child(self.location, name))
 
-    def _claim(self, stack: ExitStack) -> None:
+    def _claim(self, stack: ExitStack, scratch: Path | None) -> None:
         with writing(self.name):
             with suppress(FileExistsError):
                 os.mkdir(self.location)
@@ -104,6 +112,8 @@ class Folder:
             if self._lock(stack):
                 for name in filter(_STAGING.fullmatch, self._listing()):  # of builds that died
                     shutil.rmtree(child(self.location, name), ignore_errors=True)
+                for path in scratch.glob(f"{self.scratch_prefix}*") if scratch else ():
+                    shutil.rmtree(path, ignore_errors=True)
             os.mkdir(self.staging)
             stack.callback(shutil.rmtree, self.staging, ignore_errors=True)
 

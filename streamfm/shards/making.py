@@ -89,24 +89,15 @@ class Maker:
             under = Path(folder.staging)
         with (
             writing(under or tempfile.gettempdir()),
-            tempfile.TemporaryDirectory(None, "streamfm-", under, True) as path,
+            tempfile.TemporaryDirectory(None, folder.scratch_prefix, under, True) as path,
         ):
             yield Path(path)
 
     def _build(self, part: Part, name: str) -> Header:
         folder, alphabet, layout = self.recipe
-        with self.temporary(beside_output=True) as own:
-            build = Build(
-                output=own / name,
-                alphabet=alphabet,
-                budget=self.budget,
-                threads=self.threads,
-                scratch=self.scratch,
-                layout=layout,
-                progress=self.progress,
-                size=part.symbols,
-                stop=self.stop,
-            )
+        with self.temporary(beside_output=True) as own, self.temporary() as scratch:
+            means = self.budget, self.threads, scratch, layout, self.progress
+            build = Build(own / name, alphabet, *means, size=part.symbols, stop=self.stop)
             header = build_file(build, read_part(Path(part.location)))
             asyncio.run(_unless_stopped(folder, build.output, self.stop))
         return header

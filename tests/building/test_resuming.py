@@ -12,7 +12,6 @@ from pathlib import Path
 
 import pytest
 
-from streamfm.building.build import existing_alphabet
 from streamfm.building.sizes import Sizes
 from streamfm.building.steps import Steps
 from streamfm.errors import (
@@ -22,7 +21,6 @@ from streamfm.errors import (
     StorageError,
     StreamFMError,
 )
-from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import Kind
 from streamfm.pipeline.budget import Budget
 from tests.building.support import assert_holds, build, names_in
@@ -196,7 +194,6 @@ def test_a_damaged_index_is_not_appended_to(tmp_path, kind):
 
 def test_another_alphabet_is_not_appended(tmp_path):
     build(tmp_path / "x.sfm", [b"ACGT"], "dna")
-    assert existing_alphabet(tmp_path / "x.sfm") == Alphabet.of("dna")
     with pytest.raises(InputError, match=r"is dna, .* is bytes"):
         build(tmp_path / "x.sfm", NEW, append=True, blocks=unread())
 
@@ -230,3 +227,18 @@ def test_progress_only_moves_forward_and_ends_whole(tmp_path):
         assert [done for done, _ in own] == sorted(done for done, _ in own)
         assert all(done <= total for done, total in own)
         assert own[-1][0] == own[-1][1]
+
+
+def test_the_command_line_does_not_wait_for_a_sort(tmp_path, monkeypatch):
+    stop, tidied, sorted_ = threading.Event(), threading.Event(), threading.Event()
+
+    def endless(_):
+        stop.set()
+        tidied.wait(10)
+        sorted_.set()
+
+    monkeypatch.setattr("pydivsufsort.divsufsort", endless)
+    with pytest.raises(StreamFMError, match="cancelled"):
+        build(tmp_path / "x.sfm", NEW, stop=stop, budget=Budget(1 << 26, 1 << 40))
+    assert not sorted_.is_set() and names_in(tmp_path) == []
+    tidied.set()
