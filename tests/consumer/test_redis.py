@@ -1,6 +1,8 @@
 import asyncio
+import re
 import signal
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 import pytest
 
@@ -186,3 +188,15 @@ async def test_a_bad_start_is_refused_without_the_password(redis_server, genome,
             async with serving(genome.path, url):
                 pass
         assert PASSWORD not in str(caught.value)
+
+
+def test_the_client_in_the_manual(genome, redis_server, consume, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "consumer.md").read_text()
+    (code,) = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
+    address = f'"127.0.0.1", {redis_server.port}, password={PASSWORD!r}'
+    assert '"localhost"' in code
+    logged(consume(genome.path, "--redis", redis_server.url), "serving")
+    exec(code.replace('"localhost"', address), names := {})
+    names["server"].close()
+    assert capsys.readouterr().out == f"{ {'id': 'a', 'count': genome.oracle.count(b'GATTACA')} }\n"
+    assert redis_server.client.keys("streamfm:replies:*") == []
