@@ -16,6 +16,7 @@ from streamfm.inputs.document import Reading
 
 #: How much content is unpacked to measure a ratio of compression, and in what steps.
 _MEASURED, _STEP = 4 << 20, 1 << 12
+_PROBED = 500  # the largest files, and as many others, tell what share is compressed
 
 
 class File(NamedTuple):
@@ -63,15 +64,21 @@ def _walk(top: str, output: Path | None, reading: Reading) -> Iterator[File]:
     """The regular files under a folder. Links are followed, but no folder is entered twice."""
     entered = set()
     stack = [top]
+    own = output.stat() if output is not None and output.exists() else None
     while stack:
         path = stack.pop()
         if output is not None and _is_scratch(path, output):
             continue
-        if os.path.islink(path) and not os.path.exists(path):
+        status = os.lstat(path)
+        is_link = stat.S_ISLNK(status.st_mode)
+        if is_link and not os.path.exists(path):
             reading.warn_once("link", f"{place(path)} is a broken link. Such links are left out.")
             continue
-        status = os.stat(path)
-        if output is not None and _is_output(path, status, output):
+        status = os.stat(path) if is_link else status
+        # Only a link can lead into the output without passing the output itself.
+        if own is not None and os.path.samestat(status, own):
+            continue
+        if is_link and output is not None and _is_output(path, status, output):
             continue
         if stat.S_ISREG(status.st_mode):
             yield _file(path, status)
@@ -87,9 +94,12 @@ def _is_scratch(path: str, output: Path) -> bool:
 
 def content_size(files: Sequence[File]) -> int:
     """About how many bytes the files unpack to. The largest compressed one sets the ratio."""
-    packed = [file for file in files if _is_compressed(file.path)]
-    ratio = _ratio(max(packed, key=lambda file: file.size).path) if packed else 1
-    return sum(file.size for file in files) + round((ratio - 1) * sum(f.size for f in packed))
+    largest = sorted(files, key=lambda file: -file.size)
+    probed = largest[:_PROBED] + largest[_PROBED :: len(files) // _PROBED + 1]
+    packed = [file for file in probed if _is_compressed(file.path)]
+    ratio = _ratio(packed[0].path) if packed else 1
+    share = sum(file.size for file in packed) / max(1, sum(file.size for file in probed))
+    return round(sum(file.size for file in files) * (1 + (ratio - 1) * share))
 
 
 def _is_compressed(path: str) -> bool:
