@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import aclosing
 
@@ -15,13 +16,14 @@ from streamfm.cli.opening import opened, show_work
 from streamfm.cli.options import Target
 from streamfm.cli.rows import RAW, Picked, render
 from streamfm.cli.runner import Job, drain, in_thread
-from streamfm.index.public import session_of
-from streamfm.index.regions import Parts
+from streamfm.index.public import Index, session_of
+from streamfm.index.regions import Parts, resolve_each
 from streamfm.inputs import read_bed
 
 _WIDTH = 60
 _SLICE_BYTES = 1 << 20
 _LINE_ENDS = Strings.of([b"", b"\n"])
+_ESCAPE = re.compile(rb"\\([tnr\\]|x[0-9a-f]{2})")
 
 
 async def extract(
@@ -33,6 +35,8 @@ async def extract(
         if bed is not None:
             async with aclosing(in_thread(lambda stop: read_bed(bed, stop=stop))) as blocks:
                 spans = [span async for block in blocks for span in block]
+            names = await _unescaped(index, {name for name, _, _ in spans})
+            spans = [(names.get(name, name), start, end) for name, start, end in spans]
         titles = [*regions, *(b"%s:%d-%d" % (name, start + 1, end) for name, start, end in spans)]
         is_text = (await index.info()).alphabet == "bytes"
         form = _Json(titles) if as_json else _Plain() if is_text else _Fasta(titles)
@@ -42,6 +46,19 @@ async def extract(
                 await drain(form.slices(parts), job.console.write)
                 del parts
         job.console.write(form.ending())
+
+
+async def _unescaped(index: Index, names: set[bytes]) -> dict[bytes, bytes]:
+    """What the names that `locate` escaped stand for, unless a record is named just so."""
+    session, doubtful = session_of(index), list(filter(_ESCAPE.search, names))
+    if not doubtful or session.backend.one_pass(locating=True):
+        return {}
+    async with session.turn():
+        _, unknown = await resolve_each(session.backend, [(name, 0, 0) for name in doubtful])
+    return {
+        name: _ESCAPE.sub(lambda found: found[0].decode("unicode_escape").encode("latin-1"), name)
+        for name in (doubtful[number] for number in unknown)
+    }
 
 
 class _Plain:

@@ -7,7 +7,7 @@ Cancelling a coroutine here abandons the batch in hand, and no file appears.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ from streamfm.cli.opening import opened, pattern_blocks, show_work
 from streamfm.cli.options import PatternInput, Target
 from streamfm.cli.rows import RAW, SCALE, Column, Fractions, Picked, render, table
 from streamfm.cli.runner import Job
-from streamfm.errors import InputError
+from streamfm.errors import InputError, printable
 from streamfm.index.public import session_of
 from streamfm.inputs import PatternBlock
 from streamfm.inputs.chunks import place
@@ -56,7 +56,7 @@ async def screen(
         blocks = pattern_blocks(job, source, query, report.copies)
         if mate is not None:
             mates = pattern_blocks(job, replace(source, patterns=mate), query, report.copies)
-            blocks = _in_step([blocks, mates], [source.path or "-", mate])
+            blocks = _in_step([blocks, mates], [source.path or "-", mate], job.console.warn)
         show_work(job, index)
         async with aclosing(blocks), aclosing(query.stream(blocks)) as answers:
             async for answer in answers:
@@ -126,18 +126,26 @@ def _copy(entries: Strings, firsts: Ints, files: list[OutputFile]) -> None:
 
 
 async def _in_step(
-    streams: list[AsyncGenerator[PatternBlock]], paths: list[str]
+    streams: list[AsyncGenerator[PatternBlock]], paths: list[str], warn: Callable[[str], None]
 ) -> AsyncGenerator[PatternBlock]:
-    """The reads of two files, in turn."""
+    """The reads of two files, in turn. Warns of the first pair whose names disagree."""
     blocks: list[PatternBlock | None] = [None, None]
-    pairs = 0
+    pairs, warned = 0, False
     async with aclosing(streams[0]), aclosing(streams[1]):
         while True:
             one, two = [b or await anext(s, None) for b, s in zip(blocks, streams, strict=True)]
             if not (one and two):
                 break
             size = min(len(one), len(two))
-            yield await asyncio.to_thread(_zipped, one.slice(0, size), two.slice(0, size))
+            mates = one.slice(0, size), two.slice(0, size)
+            if not warned and (at := await asyncio.to_thread(_first_mismatch, *mates)) < size:
+                warned = True
+                warn(
+                    f"read {pairs + at + 1:,} is '{printable(one.names[at])}' in {place(paths[0])} "
+                    f"but '{printable(two.names[at])}' in {place(paths[1])}; "
+                    "--mate needs the same reads in the same order"
+                )
+            yield await asyncio.to_thread(_zipped, *mates)
             blocks, pairs = [one.slice(size, len(one)), two.slice(size, len(two))], pairs + size
     if one or two:
         short, long = map(place, paths if two else paths[::-1])
@@ -145,6 +153,17 @@ async def _in_step(
             f"{short}: it ends at read {pairs:,}, but {long} goes on; "
             "--mate needs two files with the same reads in the same order"
         )
+
+
+def _first_mismatch(one: PatternBlock, two: PatternBlock) -> int:
+    """The first pair whose ids differ in more than a last byte, as in `/1`; else the length."""
+    if np.array_equal(one.names.data, one.patterns.data):  # these reads have no ids
+        return len(one)
+    alike = int(np.append(one.names.lengths == two.names.lengths, False).argmin())
+    first, second = one.names.slice(0, alike), two.names.slice(0, alike)
+    differs = first.data != second.data
+    differs[first.offsets[1:][first.lengths > 0] - 1] = False
+    return int(np.searchsorted(first.offsets, np.append(differs, True).argmax(), "right")) - 1
 
 
 def _zipped(one: PatternBlock, two: PatternBlock) -> PatternBlock:

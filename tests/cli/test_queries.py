@@ -157,6 +157,15 @@ def test_long_regions_and_bed(cli):
     assert json.loads(cli("extract words.sfm big.txt --json").out)["text"] == "a" + "é" * 70_000
 
 
+def test_extract_reads_the_names_that_locate_escapes(cli):
+    Path("odd.fa").write_bytes(b">a\\b\nAAC\n>s\xe9q\nGGAAC\n>c:\\temp\nTAAC\n")
+    cli("build odd.fa -o odd.sfm")
+    Path("hits.bed").write_text(cli("locate odd.sfm -e AAC").out + "c:\\temp\t0\t2\n")
+    lines = cli("extract odd.sfm --bed hits.bed").out.splitlines()
+    assert lines[::2] == [r">a\\b:1-3", r">s\xe9q:3-5", r">c:\\temp:2-4", r">c:\\temp:1-2"]
+    assert lines[1::2] == ["AAC", "AAC", "AAC", "TA"]
+
+
 def test_info(cli):
     facts = json.loads(cli("info dna.sfm --json").out)
     assert (facts["records"], facts["symbols"], facts["alphabet"]) == (3, 32, "dna")

@@ -96,3 +96,28 @@ def test_a_bad_output_loses_nothing(cli, folder, outputs):
     assert (result.code, result.err.count("\n")) == (1, 1)
     assert "unexpected" not in result.err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("names", "warning"),
+    [
+        (["ab/2", "", "cd/2", "ef/2"], None),
+        (["ab/2", "", "ef/2", "cd/2"], "read 3 is 'cd/1' in 1.fa but 'ef/2' in 2.fa"),
+        (["ab/2", "", "cd/2", "efg/2"], "read 4 is 'ef/1' in 1.fa but 'efg/2' in 2.fa"),
+        (["b/2", "", "cd/2", "ef/2"], "read 1 is 'ab/1' in 1.fa but 'b/2' in 2.fa"),
+    ],
+)
+def test_mates_that_are_out_of_step_get_one_warning(cli, names, warning):
+    Path("1.fa").write_text("".join(f">{name}\nGATT\n" for name in ["ab/1", "", "cd/1", "ef/1"]))
+    Path("2.fa").write_text("".join(f">{name}\nTACA\n" for name in names))
+    result = cli("screen dna.sfm 1.fa --mate 2.fa -k 3")
+    assert len(result.rows) == 4
+    assert result.err.count("\n") == bool(warning)
+    assert (warning or "") in result.err
+
+
+def test_mates_without_ids_get_no_warning(cli):
+    Path("1.txt").write_text("GATT\nACA\n")
+    Path("2.txt").write_text("CCCTG\nTTT\n")
+    result = cli("screen dna.sfm 1.txt --mate 2.txt -k 3")
+    assert (len(result.rows), result.err) == (2, "")
