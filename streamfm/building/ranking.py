@@ -22,7 +22,8 @@ from streamfm.building.streams import ArrayFile
 from streamfm.building.text import Text
 from streamfm.errors import MemoryBudgetError
 from streamfm.format.alphabet import SEPARATOR, Symbols
-from streamfm.index.single import PATTERN_BYTES, Single
+from streamfm.index.searching import PATTERN_BYTES
+from streamfm.index.single import Single
 from streamfm.jit import kernel, unsigned
 from streamfm.pipeline.memory import least_memory
 from streamfm.pipeline.process import release_memory
@@ -112,7 +113,7 @@ class Ranking:
 
         held = _SYMBOL_BYTES * len(text) + (_FRAGMENT_BYTES - PATTERN_BYTES) * len(steps)
         try:
-            await single.finish(progress, held, prune=False, observer=observe)
+            await single.searcher.stream(progress, held, prune=False, observer=observe)
         except MemoryBudgetError:
             if len(text) == 1:
                 raise

@@ -55,7 +55,8 @@ def exit_code(program: click.Command, arguments: Sequence[str]) -> int:
     except Exception as error:
         if sys.flags.dev_mode:
             raise
-        say(f"streamfm: error: {_describe(error)}")
+        for line in f"streamfm: error: {_describe(error)}".split("\n", 1):
+            say(line)
         return 2 if isinstance(error, UsageError) else 1
 
 

@@ -46,7 +46,8 @@ def searching(backend: Backend, strands: int) -> Demand:
 def longest_pattern(backend: Backend, demand: Demand) -> int:
     """The length beyond which one pattern does not fit the budget."""
     per_symbol = 0 if demand.divisible else int(demand.costs(np.array([1 << 20]))[0]) >> 20
-    return backend.work // (per_symbol + 8 * _COPIES)
+    # One pattern cannot wait for another pass, so it must fit even at twice the expected cost.
+    return backend.work // (2 * per_symbol + 8 * _COPIES)
 
 
 def held_by(batch: PatternBlock, spans: Spans) -> int:

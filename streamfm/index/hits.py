@@ -17,6 +17,7 @@ from streamfm.arrays import Ints, Strings
 from streamfm.errors import StorageError
 
 _LEAST_READ = 512  # keys from each run at a time
+_LONGEST_RUN = 1 << 28  # keys; a budget may be larger than the system lets one array be
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class HitSorter:
     def __init__(self, patterns: int, extent: int, room: int, scratch: Path | None) -> None:
         self.total = 0
         self._patterns, self._shift = patterns, extent.bit_length() + 1
-        self._keys = np.empty(max(room // 8, _LEAST_READ), np.int64)
+        self._keys = np.empty(min(max(room // 8, _LEAST_READ), _LONGEST_RUN), np.int64)
         self._size = 0
         self._scratch = scratch
         self._file: IO[bytes] | None = None

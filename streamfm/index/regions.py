@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
@@ -36,6 +37,7 @@ class _Reading(NamedTuple):
     name: bytes
     start: int
     end: int | None
+    least: int = 0  #: symbols; an inclusive range cannot be empty
 
 
 def text_limit(backend: Backend) -> int:
@@ -98,14 +100,14 @@ async def resolve_each(
                 f"{backend.name}: no record is named {missing}; `info --records` lists them"
             )
             continue
-        (name, start, end), places = known[0], found[known[0].name]
+        (name, start, end, least), places = known[0], found[known[0].name]
         origin, length = places[0]
         end = length if end is None else end
         if len(known) > 1:
             problem = "is also a region of another record; give it as a BED line or a tuple"
         elif len(places) > 1:
             problem = "is the name of several records; rebuild the index with distinct names"
-        elif not 0 <= start <= end <= length:
+        elif not 0 <= start <= end - least or end > length:
             problem = f"has {length:,} symbols, and no range {start + 1}-{end} (1-based, inclusive)"
         else:
             spans[:, number] = origin + start, origin + end
@@ -118,11 +120,11 @@ def _readings(region: Region) -> list[_Reading]:
     """What a region may mean, since a name may itself end like a range."""
     if isinstance(region, tuple | list):
         name, start, end = region
-        return [_Reading(as_bytes(name), start, end)]
+        return [_Reading(as_bytes(name), operator.index(start), operator.index(end))]
     readings = [_Reading(as_bytes(region), 0, None)]
     if match := _RANGE.fullmatch(readings[0].name):
         first, last = (int(match[group].replace(b",", b"")[:100]) for group in (2, 3))
-        readings.append(_Reading(match[1], first - 1, last))
+        readings.append(_Reading(match[1], first - 1, last, least=1))
     return readings
 
 

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from functools import partial
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints, offsets_of, runs
+from streamfm.arrays import Bytes, Ints
 from streamfm.errors import OnePassError
 from streamfm.format.header import Kind
 from streamfm.format.pieces import Chunk
@@ -17,26 +16,20 @@ from streamfm.format.records import decode as decode_records
 from streamfm.index import walking
 from streamfm.index.backend import Backend, Sink, Traffic
 from streamfm.index.info import Info, stream_records
+from streamfm.index.searching import PATTERN_BYTES, Searcher
 from streamfm.pipeline.budget import Budget
 from streamfm.pipeline.memory import MemoryPlan
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.scheduler import Scheduler
 from streamfm.pipeline.workers import Workers
-from streamfm.search.direct import search_directly
-from streamfm.search.head import Progress, Spans, begin
-from streamfm.search.requests import REQUEST_BYTES, Arena
-from streamfm.search.stages import Following, Observer, Search
+from streamfm.search.head import Progress, Spans
+from streamfm.search.requests import Arena
+from streamfm.search.stages import Following, Search
 from streamfm.storage import Access
-
-PATTERN_BYTES = 88  #: the state of one search, its span, and its results
-_MOST_REQUESTS = 16  # per step, at the usual spacings
-_SLICE_SYMBOLS = 1 << 19
-_DIRECT_BYTES_PER_STEP = 32  # decoding so many costs what a direct step saves
-_AMPLE_BATCH = 1 << 28  # where passes are free, larger batches only hold the results back
 
 
 class Single(Backend):
-    """Searches one file, by passes or, once that pays, directly in memory."""
+    """The operations on one file."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
@@ -45,9 +38,7 @@ class Single(Backend):
         self.info, self.alphabet = Info.of(header), header.alphabet
         self.budget, self.work = scheduler.memory.budget, scheduler.memory.work
         self.workers = scheduler.workers
-        # A guess at first, and then what the last large batch took.
-        self._requests_per_step = 1.2 if header.alphabet.two_bit else 2.2
-        self._steps_taken = 0
+        self.searcher = Searcher(scheduler)
 
     @classmethod
     async def open(
@@ -62,12 +53,7 @@ class Single(Backend):
 
     @property
     def batch_limit(self) -> int:
-        if direct := self.scheduler.memory.direct:
-            return min(self.work, max(_AMPLE_BATCH, 2 * direct))
-        if self.budget.default and self.scheduler.producer.source.local:
-            # A file this small is read from the page cache, for less than fresh memory costs.
-            return min(self.work, max(_AMPLE_BATCH, 8 * self.header[Kind.B].end))
-        return self.work
+        return self.searcher.batch_limit
 
     @property
     def traffic(self) -> Traffic:
@@ -75,8 +61,7 @@ class Single(Backend):
         return Traffic(producer.passes, producer.source.reads, producer.source.bytes_read)
 
     def costs(self, lengths: Ints) -> Ints:
-        steps: Ints = (lengths - self.header.lookup_length).clip(self.header.lookup_length // 2)
-        return PATTERN_BYTES + steps * round(self._requests_per_step * REQUEST_BYTES + 0.5)
+        return self.searcher.costs(lengths)
 
     def one_pass(self, *, locating: bool = False) -> bool:
         return self.scheduler.one_pass(Kind.RECORDS if locating else Kind.B)
@@ -90,18 +75,18 @@ class Single(Backend):
         return _sizes(await self.intervals(spans, held))
 
     async def intervals(self, spans: Spans, held: int) -> Ints:
-        progress = await self._begin(spans, whole=True)
-        await self.finish(progress, held)
+        progress = await self.searcher.begin(spans, whole=True)
+        await self.searcher.finish(progress, held)
         return _whole_matches(spans, progress)
 
     async def longest_suffix(self, spans: Spans, held: int) -> Ints:
-        progress = await self._begin(spans, whole=False)
-        await self.finish(progress, held)
+        progress = await self.searcher.begin(spans, whole=False)
+        await self.searcher.finish(progress, held)
         lengths, (starts, ends) = spans.ends - progress.cursors, progress.intervals.T
         return np.stack([lengths, (ends - starts) * (lengths > 0)], axis=1)
 
     async def estimate(self, spans: Spans) -> Ints:
-        progress = await self._begin(spans, whole=True)
+        progress = await self.searcher.begin(spans, whole=True)
         possible = (progress.cursors - progress.steps == spans.starts) & (spans.lengths > 0)
         search = Search(self.scheduler.head, progress, Arena(0), self.scheduler.memory.lane_steps)
         search.sharing = False
@@ -114,7 +99,7 @@ class Single(Backend):
         return bounds
 
     async def locate(self, spans: Spans, held: int, limit: int, sink: Sink) -> Ints:
-        progress = await self._begin(spans, whole=True)
+        progress = await self.searcher.begin(spans, whole=True)
         followed = np.zeros(len(spans.starts), np.bool_)
 
         def found(patterns: Ints, positions: Ints) -> None:
@@ -124,7 +109,7 @@ class Single(Backend):
         room = min(self.work // (512 * self.workers.threads), 1 << 22)
         spacing = self.header[Kind.SUFFIX_SAMPLES].spacing
         following = Following(spans, limit, spacing, room, found)
-        await self.finish(progress, held + self.work // 8, following=following)
+        await self.searcher.finish(progress, held + self.work // 8, following=following)
         intervals = _whole_matches(spans, progress)
         starts, counts = intervals[:, 0], _sizes(intervals)
         wanted = np.where(followed, 0, counts.clip(max=limit))
@@ -167,45 +152,6 @@ class Single(Backend):
     async def close(self) -> None:
         await self.scheduler.producer.source.close()
         self.workers.close()
-
-    async def finish(
-        self,
-        progress: Progress,
-        held: int,
-        *,
-        prune: bool = True,
-        following: Following | None = None,
-        observer: Observer | None = None,
-    ) -> None:
-        """Takes the remaining steps of these searches. The options are those of `Search`."""
-        scheduler, steps = self.scheduler, int(progress.steps.sum())
-        self._steps_taken += steps
-        direct = prune and not observer and scheduler.memory.direct
-        if direct and self._steps_taken * _DIRECT_BYTES_PER_STEP >= direct:
-            decoded = await scheduler.decode_whole()
-            if not following or steps < 2 * following.spacing * len(progress.steps):
-                slices = runs(offsets_of(progress.steps + 1), _SLICE_SYMBOLS)
-                parts = [progress.select(*run) for run in slices]
-                await self.workers.each(partial(search_directly, index=decoded), parts)
-                return
-        room = scheduler.room(self.work - held - PATTERN_BYTES * len(progress.steps))
-        arena = Arena(room // REQUEST_BYTES)
-        lane_steps = min(scheduler.memory.lane_steps, max(1, arena.capacity // _MOST_REQUESTS))
-        search = Search(scheduler.head, progress, arena, lane_steps, prune, following, observer)
-        passes = await scheduler.search(search)
-        if steps > 4 * lane_steps and not following:
-            observed = 1.03 * arena.peak / steps
-            self._requests_per_step = observed if passes == 1 else 1.25 * self._requests_per_step
-
-    async def _begin(self, spans: Spans, *, whole: bool) -> Progress:
-        head = self.scheduler.head
-        progress = head.unstarted(spans)
-
-        def begin_slice(run: tuple[int, int]) -> None:
-            begin(head.lookup, spans.starts[run[0] : run[1]], progress.select(*run), whole)
-
-        await self.workers.each(begin_slice, runs(offsets_of(spans.lengths + 1), _SLICE_SYMBOLS))
-        return progress
 
 
 def _whole_matches(spans: Spans, progress: Progress) -> Ints:

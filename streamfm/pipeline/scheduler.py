@@ -37,6 +37,7 @@ Gather = Callable[[Portion, Any], None]
 
 _CODECS = {Kind.LOOKUP: tables, Kind.TABLE: tables, Kind.B: bwt, Kind.RECORDS: records}
 _WIDEST_SPAN = 1 << 16  # pieces from a sparse chunk's first to its last
+_CHUNK_REQUESTS = 1 << 15  # beside so many, what Python spends on a chunk is small
 _LANE_KEYS = 1 << 15
 _COMPILER_BYTES = 48 << 20  # if one kernel was not cached, the next may be compiled in mid-pass
 
@@ -123,9 +124,9 @@ class Scheduler:
         served.append((header[Kind.B], windows))
         if search.following:
             served.append((header[Kind.SUFFIX_SAMPLES], walk.gather_samples))
-        lanes = search.start_pass(jobs)
+        lanes, steps = search.start_pass(jobs), int(search.progress.steps.sum())
         for stage, (section, gather) in enumerate(served):
-            asked = self._requests(section, search.arena, lanes)
+            asked = self._requests(section, search.arena, lanes, steps)
             await self.workers.each(partial(search.advance, stage=stage, asked=asked), jobs)
             await self._serve(section, asked, gather)
         await self.workers.each(partial(search.advance, stage=len(served), asked=None), jobs)
@@ -133,7 +134,7 @@ class Scheduler:
     async def ask(self, section: Section, keys: Ints, gather: Gather) -> Ints:
         """One value for each key."""
         firsts = range(0, len(keys), _LANE_KEYS)
-        asked = self._requests(section, Arena(len(keys)), len(firsts))
+        asked = self._requests(section, Arena(len(keys)), len(firsts), len(keys))
         held: list[Any] = [None] * len(firsts)
         values = np.empty_like(keys)
 
@@ -150,7 +151,7 @@ class Scheduler:
         return values
 
     async def scan(
-        self, section: Section, pieces: Ints, use: Callable[[Chunk], R], bucket: int = 1
+        self, section: Section, pieces: Ints, use: Callable[[Chunk], R], bucket: int = 0
     ) -> list[R]:
         """Streams these pieces, and uses each verified chunk on a worker thread."""
         if not len(pieces):
@@ -161,9 +162,9 @@ class Scheduler:
             self.producer.verify(section, chunk)
             return use(chunk)
 
-        most = max(self._fitting(section, self.memory.chunk), bucket)
+        most = bucket or self._fitting(section, self.memory.chunk)
         most = min(most, self._fitting(section, self.memory.widest_chunk))
-        chunks = self.producer.chunks(section, pieces, _cuts(pieces, most, bucket))
+        chunks = self.producer.chunks(section, pieces, _cuts(pieces, most, bucket or 1))
         async with aclosing(chunks):
             return await self.workers.map(verified, chunks)
 
@@ -200,8 +201,10 @@ class Scheduler:
         await self.scan(section, pieces, lambda c: codec.decode(section, c, whole, c.numbers[0]))
         return whole
 
-    def _requests(self, section: Section, arena: Arena, lanes: int) -> Requests:
-        per_chunk = self._fitting(section, self.memory.chunk)
+    def _requests(self, section: Section, arena: Arena, lanes: int, expected: int) -> Requests:
+        """Where requests are dense, smaller chunks pay for themselves by staying in the cache."""
+        most = self._fitting(section, self.memory.chunk)
+        per_chunk = min(most, max(most // 4, section.pieces * _CHUNK_REQUESTS // (expected + 1), 1))
         return Requests.empty(arena, lanes, section.pieces, section.shift, per_chunk)
 
     async def _serve(self, section: Section, asked: Requests, gather: Gather) -> None:

@@ -31,7 +31,7 @@ from streamfm.search.requests import (
 #: The columns of a trace of B's stage: per step, its interval's start and its first request.
 ROW, LINK = 0, 1
 
-_GROUP = 16  # patterns that take turns, so that their cache misses in the first table overlap
+_GROUP = 32  # patterns that take turns, so that their cache misses in the first table overlap
 
 #: The samples before and after a row, and how far into their cell the row lies.
 Cell = tuple[int, int, int]

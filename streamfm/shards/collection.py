@@ -18,7 +18,7 @@ from streamfm.errors import IndexChangedError, IndexFormatError, StorageError, U
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.records import Records
 from streamfm.index.backend import Backend, Sink, Traffic
-from streamfm.index.single import PATTERN_BYTES
+from streamfm.index.searching import PATTERN_BYTES
 from streamfm.pipeline.budget import Budget
 from streamfm.pipeline.workers import Workers
 from streamfm.search.head import Spans

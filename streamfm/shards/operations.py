@@ -15,7 +15,8 @@ from streamfm.arrays import Bytes, Ints
 from streamfm.format.records import Records
 from streamfm.index import walking
 from streamfm.index.backend import Sink
-from streamfm.index.single import PATTERN_BYTES, Single
+from streamfm.index.searching import PATTERN_BYTES
+from streamfm.index.single import Single
 from streamfm.search.head import Spans
 
 #: A shard's results, and the totals over the shards before it.

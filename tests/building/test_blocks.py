@@ -10,7 +10,7 @@ from streamfm.building.sizes import Sizes
 from streamfm.building.streams import INTEGER, PAIR, ArrayFile, ascending
 from streamfm.errors import MemoryBudgetError
 from streamfm.format.header import Kind
-from streamfm.index.single import Single
+from streamfm.index.searching import Searcher
 from tests.building.support import SMALL, answers, assert_holds, build, names_in, patterns_of
 from tests.cases import TINY, random_case
 
@@ -95,16 +95,16 @@ def test_append_inherits_the_sampling(tmp_path, spacing):
 
 
 def test_a_pass_that_proves_too_big_is_taken_again(tmp_path, monkeypatch):
-    finish, calls = Single.finish, []
+    stream, calls = Searcher.stream, []
 
     async def failing_late(self, *arguments, **options):
-        await finish(self, *arguments, **options)
+        await stream(self, *arguments, **options)
         calls.append(None)
         if len(calls) % 3 == 0:
             raise MemoryBudgetError("a pattern is too long for the budget")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Single, "finish", failing_late)
+        patch.setattr(Searcher, "stream", failing_late)
         build(tmp_path / "x.sfm", TEXTS["periodic"], sizes=SMALL)
     assert len(calls) > 3
     agree(tmp_path, TEXTS["periodic"], [b"ab", b"aab", b"bab"])

@@ -4,6 +4,7 @@ import pytest
 
 from streamfm import MemoryBudgetError, open_index
 from streamfm.format.header import Header, Kind
+from streamfm.index import searching
 from tests.cases import hit_rows, tuned
 from tests.core.recording import Recording
 
@@ -34,6 +35,25 @@ async def test_a_pass_per_batch(genome, source):
         batches = [counts.tolist() async for counts in index.count_stream(patterns)]
         assert 3 <= len(batches) == source.passes == index.stats.passes <= 6
     assert [count for batch in batches for count in batch] == genome.counts(patterns)
+
+
+@pytest.mark.parametrize("absent", [0, 2])
+async def test_absent_patterns_are_weeded_out_where_passes_are_free(
+    genome, source, monkeypatch, absent
+):
+    monkeypatch.setattr(searching, "_AMPLE_BATCH", 0)
+    source.local = True
+    present = genome.patterns(600, 100)
+    kinds = [lambda p: p[-16:], lambda p: p[::-1], lambda p: p[:83] + b"A" + p[84:]]
+    patterns = [p for whole in present for p in [whole, *(k(whole) for k in kinds[: absent + 1])]]
+    async with open_index(source, resident=0) as index:
+        batches = [counts.tolist() async for counts in index.count_stream(patterns)]
+        assert len(batches) > 2
+        assert round(source.passes / len(batches)) == (2 if absent else 1)
+        suffixes = await index.longest_suffix(patterns)
+    assert [count for batch in batches for count in batch] == genome.counts(patterns)
+    async with open_index(genome.path, memory="1G", resident=0) as index:
+        assert suffixes.tolist() == (await index.longest_suffix(patterns)).tolist()
 
 
 async def test_one_pattern_reads_few_pieces_and_loads_nothing(genome, source, header):

@@ -89,6 +89,7 @@ async def test_regions(tmp_path):
             ("e", "no record is named e"),
             ("c:2-5", "has 4 symbols"),
             ("c:0-1", "has 4 symbols"),
+            ("c:3-2", "has 4 symbols"),
             (("c", -1, 2), "has 4 symbols"),
             ("c:1-2", "also a region of another record"),
             ("d", "several records"),
