@@ -258,9 +258,7 @@ def _check_patterns(target: Target, source: PatternInput, mate: str | None = Non
     one_standard_input(**{"INDEX": target.index, "PATTERNS": source.path, "--mate": mate})
     if source.patterns not in (None, "-") and not os.path.lexists(path := str(source.patterns)):
         if "://" in path:  # it may hold a password, so it is not repeated
-            raise InputError(
-                "PATTERNS cannot be a URL; pipe the file in, or put -e before a pattern"
-            )
+            raise InputError("PATTERNS cannot be a URL; pipe it in, or put -e before a pattern")
         raise InputError(f"{printable(path)}: no such file. If it is a pattern, put -e before it.")
 
 

@@ -55,8 +55,7 @@ def exit_code(program: click.Command, arguments: Sequence[str]) -> int:
     except Exception as error:
         if sys.flags.dev_mode:
             raise
-        for line in f"streamfm: error: {_describe(error)}".split("\n", 1):
-            say(line)
+        say(f"streamfm: error: {_describe(error)}")
         return 2 if isinstance(error, UsageError) else 1
 
 

@@ -77,7 +77,7 @@ class Scheduler:
             size = min(size, memory_for(self.header, threads, work=work))
         return OnePassError(
             f"{self.producer.source.name}: {why}, but a pipe gives one pass and this index is not "
-            f"kept in memory.\nUse {self.memory.budget.option(size)} with no limit on what is "
+            f"kept in memory. Use {self.memory.budget.option(size)} with no limit on what is "
             "resident, or give the index as a file or URL"
         )
 
