@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -17,12 +18,14 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from streamfm.arrays import Bytes, Ints
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_KNOWN_NUMBA = "0.68."  # whose cached code needs no more than the runtime
 _kernels: list[Any] = []
 _I8, _I32, _I64, _I128 = (ir.IntType(bits) for bits in (8, 32, 64, 128))
 
@@ -47,11 +50,24 @@ def _compile(function: F, **options: bool) -> F:
     except RuntimeError:  # no folder for the cache is writable
         return cast(F, numba.njit(**settings)(function))
     _kernels.append(compiled)
-    # numba's stamp covers the kernel's own file, and would miss a change to a helper elsewhere.
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if index is not None:
-        index._source_stamp = _stamp(inspect.getmodule(function))
+    if hasattr(stored := getattr(compiled, "_cache", None), "_cache_file"):
+        _adjust(stored, function)
     return cast(F, compiled)
+
+
+def _adjust(stored: Any, function: Callable[..., Any]) -> None:
+    """Two changes to numba's cache of a kernel, through private attributes."""
+    # Its stamp covers the kernel's own file, and would miss a change to a helper elsewhere.
+    stored._cache_file._source_stamp = _stamp(inspect.getmodule(function))
+
+    # It readies the whole compiler before it loads anything, which is a fifth of a short query.
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with suppress(OSError):
+            return stored._load_overload(signature, context)
+
+    if numba.__version__.startswith(_KNOWN_NUMBA):
+        stored.load_overload = load_overload
 
 
 def has_compiled() -> bool:

@@ -88,7 +88,7 @@ class Streams(Origin):
                     raise ResponseError(f"{printable(self._queue.replies)} is not a stream")
             except (RedisError, OSError) as error:
                 raise StorageError(
-                    f"{self._server}: {error}\nCheck the URL and the keys; it needs Redis 7"
+                    f"{self._server}: {error}; check the URL and the keys; it needs Redis 7"
                 ) from None
             _log.info("%s: serving %s as %s", self._server, self._queue.requests, self._name)
             beating = asyncio.create_task(self._beat())

@@ -39,6 +39,7 @@ class Searcher:
         self._requests_per_step = 1.2 if scheduler.header.alphabet.two_bit else 2.2
         self._weeding_pays = False
         self._steps_asked = 0
+        self._spare: Arena | None = None  # with memory to spare, reused: new pages must be zeroed
 
     @property
     def batch_limit(self) -> int:
@@ -95,13 +96,16 @@ class Searcher:
         """Takes the steps in as few passes as fit. The options are those of `Search`."""
         scheduler, steps = self._scheduler, int(progress.steps.sum())
         room = scheduler.room(self._memory.work - held - PATTERN_BYTES * len(progress.steps))
-        arena = Arena(room // REQUEST_BYTES)
+        spare = self._spare if self._spare and 8 * self._ample < room else None
+        arena, self._spare = spare or Arena(room // REQUEST_BYTES), None
         lane_steps = min(self._memory.lane_steps, max(1, arena.capacity // _MOST_REQUESTS))
         search = Search(scheduler.head, progress, arena, lane_steps, prune, following, observer)
         passes = await scheduler.search(search)
         if steps > 4 * lane_steps and not following:
             observed = 1.03 * arena.peak / steps
             self._requests_per_step = observed if passes == 1 else 1.25 * self._requests_per_step
+        if self._free_passes and 8 * max(self._ample, arena.peak * REQUEST_BYTES) < room:
+            self._spare, arena.peak = arena, 0
 
     async def _stream_weeding(self, progress: Progress, held: int) -> None:
         """Bounds seldom prove absence, so in one pass an absent pattern costs all its steps."""
@@ -113,4 +117,4 @@ class Searcher:
             await self.stream(progress, held)
             progress.steps[:] = np.where(progress.cursors == weeded_at, later, 0)
         await self.stream(progress, held)
-        self._weeding_pays = 5 * int(later[progress.cursors > weeded_at].sum()) > steps
+        self._weeding_pays = 8 * int(later[progress.cursors > weeded_at].sum()) > steps

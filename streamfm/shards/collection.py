@@ -126,7 +126,7 @@ class Collection(Backend):
                 yield run
         except StorageError as error:
             if await self._surely_replaced():
-                message = f"{error}\n{self.name}: was replaced while open; open it again"
+                message = f"{error}; {self.name} was replaced while open; open it again"
                 raise IndexChangedError(message) from error
             raise
 

@@ -45,6 +45,6 @@ def perform(call: bytes, shared: bytes | None = None) -> Any:
         return pickle.loads(call)(place, *(pickle.loads(shared) if shared else ()))
     except MemoryBudgetError as error:
         raise MemoryBudgetError(
-            f"{error}\nThat is on a worker, whose memory limit of {format_size(limit)} leaves "
+            f"{error}. That is on a worker, whose memory limit of {format_size(limit)} leaves "
             f"{format_size(max(budget.size, 0))} to each thread; raise the limit, or use fewer"
         ) from None
