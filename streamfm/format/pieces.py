@@ -30,6 +30,10 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def slice(self, first: int, last: int) -> Chunk:
+        """Some of the pieces, sharing their bytes with these."""
+        return Chunk(self.numbers[first:last], self.data, self.offsets[first : last + 1])
+
     def keys(self, shift: int) -> tuple[int, int]:
         """The first key of the first piece, and the key after the last piece."""
         return int(self.numbers[0]) << shift, int(self.numbers[-1]) + 1 << shift

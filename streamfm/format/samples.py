@@ -18,8 +18,8 @@ from streamfm.jit import kernel, load_word, store_word
 
 
 def decoded_bytes(section: Section) -> int:
-    """The size of one decoded piece, and of what is made from it, where separators are common."""
-    return 4 << section.shift
+    """The size of one decoded piece, and of what is made from it, at the usual spacing."""
+    return 1 << section.shift
 
 
 def decode(section: Section, chunk: Chunk) -> tuple[Ints, Ints]:

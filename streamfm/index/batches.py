@@ -21,6 +21,7 @@ Pattern = str | bytes | bytearray | memoryview
 Patterns = Iterable[Pattern | PatternBlock] | AsyncIterable[Pattern | PatternBlock]
 
 _BLOCK_BYTES = 1 << 18
+_WALK_WORTH = 4  # a batch that walks takes dozens of passes, so a larger one is worth gathering
 _COPIES = 2  # of a batch while it is searched: itself, and what is left of the blocks
 _COMPLEMENT = np.frombuffer(
     bytes(range(256)).translate(bytes.maketrans(b"ACGTUacgtu", b"TGCAAtgcaa")), np.uint8
@@ -80,12 +81,13 @@ async def batches(
     """Yields batches in input order. From a pipe, a second one is refused before the first."""
     pending: list[PatternBlock] = []
     spent = count = 0
+    limit = min(backend.work, backend.batch_limit * (_WALK_WORTH if demand.locating else 1))
     async with aclosing(_blocks(patterns)) as blocks:
         async for block in blocks:
             _check_lengths(backend, demand, block)
             while len(block):
                 totals = spent + _costs(demand, block).cumsum()
-                fitting = int(np.searchsorted(totals, backend.batch_limit, "right"))
+                fitting = int(np.searchsorted(totals, limit, "right"))
                 fitting = min(max(fitting, not count), demand.most - count)
                 if fitting == len(block):
                     pending.append(block)

@@ -17,9 +17,10 @@ from streamfm.format.pieces import Chunk
 from streamfm.index.backend import Sink
 from streamfm.pipeline.scheduler import Scheduler
 from streamfm.search import walk
+from streamfm.search.requests import SLOT, Arena
 
 _WALKER_BYTES = 128
-_MOST_WALKERS = 1 << 20  # more would share passes that are already a small part of the work
+_MOST_WALKERS = 1 << 22  # more would share passes that are already a small part of the work
 
 
 async def locate(scheduler: Scheduler, starts: Ints, counts: Ints, room: int, sink: Sink) -> None:
@@ -30,16 +31,20 @@ async def locate(scheduler: Scheduler, starts: Ints, counts: Ints, room: int, si
         taken = offsets.clip(first, first + most)
         patterns = np.repeat(np.arange(len(counts)), np.diff(taken))
         rows = np.arange(first, taken[-1]) + (starts - offsets[:-1])[patterns]
+        arena, buffers = Arena(len(rows)), np.empty((3, len(rows)), np.int64)
         for steps in range(section.spacing):
-            symbols = await _symbols(scheduler, rows)
-            positions = await scheduler.ask(section, rows, walk.gather_samples)
-            done = np.flatnonzero(positions != walk.UNSAMPLED)
-            await scheduler.workers.run(sink, patterns[done], positions[done] + steps)
-            if len(done) == len(rows):
+            symbols, positions, done = buffers[:, : len(rows)]
+            await _symbols(scheduler, arena, rows, symbols)
+            await scheduler.ask(section, rows, walk.gather_samples, arena, positions)
+            going = await scheduler.workers.run(
+                walk.retire, patterns, rows, symbols, positions, done
+            )
+            found = len(rows) - going
+            await scheduler.workers.run(sink, done[:found].copy(), positions[:found] + steps)
+            if not going:
                 break
-            going = positions == walk.UNSAMPLED
-            patterns = patterns[going]
-            rows = await _step(scheduler, rows[going], symbols[going])
+            patterns, rows = patterns[:going], rows[:going]
+            await _step(scheduler, arena, rows, symbols[:going])
         else:
             raise damaged(scheduler.producer.source.name, "a suffix sample is missing")
 
@@ -54,14 +59,15 @@ async def extract(scheduler: Scheduler, starts: Ints, ends: Ints, room: int) -> 
     most = _walkers_in(scheduler, room)
     for first in range(0, walkers.shape[1], most):
         rows, cursors, stops, limits = walkers[:, first : first + most]
+        arena = Arena(len(rows))
         while len(rows):
-            symbols = await _symbols(scheduler, rows)
+            await _symbols(scheduler, arena, rows, symbols := np.empty_like(rows))
             cursors, found = cursors - 1, symbols >> walk.RANK_BITS
             inside = (found != SEPARATOR) & (cursors < limits)
             text[cursors[inside]] = letters[found[inside]]
             going = (found != SEPARATOR) & (cursors > stops)
-            cursors, stops, limits = cursors[going], stops[going], limits[going]
-            rows = await _step(scheduler, rows[going], symbols[going])
+            rows, cursors, stops, limits = rows[going], cursors[going], stops[going], limits[going]
+            await _step(scheduler, arena, rows, symbols[going])
     return text
 
 
@@ -100,21 +106,21 @@ async def _walkers(scheduler: Scheduler, starts: Ints, ends: Ints, places: Ints)
 
 
 def _walkers_in(scheduler: Scheduler, room: int) -> int:
-    most = max(1, room // _WALKER_BYTES)
+    most = max(1, min(room // _WALKER_BYTES, SLOT))
     in_memory = scheduler.producer.kept >= scheduler.header[Kind.B].end
     return min(most, max(_MOST_WALKERS, scheduler.header.rows // 64)) if in_memory else most
 
 
-async def _symbols(scheduler: Scheduler, rows: Ints) -> Ints:
-    """The first half of a step: each row's symbol, and its rank within the cell."""
+async def _symbols(scheduler: Scheduler, arena: Arena, rows: Ints, symbols: Ints) -> None:
+    """The first half of a step: finds each row's symbol, and its rank within the cell."""
     gather = partial(walk.gather_symbols, finest=scheduler.head.levels[-1])
-    return await scheduler.ask(scheduler.header[Kind.B], rows, gather)
+    await scheduler.ask(scheduler.header[Kind.B], rows, gather, arena, symbols)
 
 
-async def _step(scheduler: Scheduler, rows: Ints, symbols: Ints) -> Ints:
-    """The second half, in the next pass: the rows that they map to."""
+async def _step(scheduler: Scheduler, arena: Arena, rows: Ints, symbols: Ints) -> None:
+    """The second half, in the next pass: moves the rows on, in place."""
     head = scheduler.head
-    finest = head.levels[-1]
-    keys = head.column_of_symbol[symbols >> walk.RANK_BITS] * finest.stride + rows // finest.spacing
-    values = await scheduler.ask(scheduler.header.tables[-1], keys, walk.gather_values)
-    return values + (symbols & (1 << walk.RANK_BITS) - 1)
+    shape = head.column_of_symbol, head.levels[-1]
+    await scheduler.workers.run(walk.to_table_keys, rows, symbols, *shape)
+    await scheduler.ask(scheduler.header.tables[-1], rows, walk.gather_values, arena, rows)
+    rows += symbols

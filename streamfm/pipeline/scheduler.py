@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import aclosing
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -131,12 +132,13 @@ class Scheduler:
             await self._serve(section, asked, gather)
         await self.workers.each(partial(search.advance, stage=len(served), asked=None), jobs)
 
-    async def ask(self, section: Section, keys: Ints, gather: Gather) -> Ints:
-        """One value for each key."""
+    async def ask(
+        self, section: Section, keys: Ints, gather: Gather, arena: Arena, values: Ints
+    ) -> None:
+        """Fills `values`, which may be `keys`, with one for each key. The arena must hold them."""
         firsts = range(0, len(keys), _LANE_KEYS)
-        asked = self._requests(section, Arena(len(keys)), len(firsts), len(keys))
+        asked = self._requests(section, arena, len(firsts), len(keys))
         held: list[Any] = [None] * len(firsts)
-        values = np.empty_like(keys)
 
         def file(lane: int) -> None:
             own = keys[firsts[lane] : firsts[lane] + _LANE_KEYS]
@@ -144,11 +146,11 @@ class Scheduler:
 
         def collect(lane: int) -> None:
             walk.collect(asked.arena[held[lane]], values[firsts[lane] : firsts[lane] + _LANE_KEYS])
+            arena.give_back(held[lane])
 
         await self.workers.each(file, range(len(firsts)))
         await self._serve(section, asked, gather)
         await self.workers.each(collect, range(len(firsts)))
-        return values
 
     async def scan(
         self, section: Section, pieces: Ints, use: Callable[[Chunk], R], bucket: int = 0
@@ -162,8 +164,10 @@ class Scheduler:
             self.producer.verify(section, chunk)
             return use(chunk)
 
-        most = bucket or self._fitting(section, self.memory.chunk)
-        most = min(most, self._fitting(section, self.memory.widest_chunk))
+        most = self._fitting(section, self.memory.chunk)
+        if bucket:  # handing a chunk to a thread costs as much as gathering a bucket from it
+            share = max(bucket, len(pieces) // (8 * self.workers.threads), most)
+            most = min(share, self._fitting(section, self.memory.widest_chunk))
         chunks = self.producer.chunks(section, pieces, _cuts(pieces, most, bucket or 1))
         async with aclosing(chunks):
             return await self.workers.map(verified, chunks)
@@ -216,7 +220,9 @@ class Scheduler:
             return
 
         def answer(chunk: Chunk) -> None:
-            gather(asked.portion(chunk.numbers), _decoded(section, chunk))
+            for first, last in pairwise(_cuts(chunk.numbers, bucket, bucket)):
+                part = chunk.slice(first, last)
+                gather(asked.portion(part.numbers), _decoded(section, part))
 
         await self.scan(section, pieces, answer, bucket)
 

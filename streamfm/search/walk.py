@@ -13,7 +13,7 @@ from streamfm.format.alphabet import SEPARATOR
 from streamfm.format.bwt import Rows, symbol_at
 from streamfm.format.tables import place_of
 from streamfm.jit import kernel, lean_kernel, shift_right, unsigned
-from streamfm.search.bounds import Level
+from streamfm.search.bounds import Level, cell_of
 from streamfm.search.gather import rank_in_cell
 from streamfm.search.refine import rank_in_mask
 from streamfm.search.requests import (
@@ -75,6 +75,29 @@ def gather_samples(portion: Portion, samples: tuple[Ints, Ints]) -> None:
                 if shift_right(mask, row) & 1:
                     position = positions[marks[row >> 6, 1] + rank_in_mask(mask, row)]
                 answer(portion, slot, key, 0, position)
+
+
+@lean_kernel
+def to_table_keys(rows: Ints, symbols: Ints, column_of_symbol: Ints, finest: Level) -> None:
+    """Turns each row into the key of its sample, and each answer of B into just its rank."""
+    for i in range(len(rows)):
+        column = column_of_symbol[symbols[i] >> RANK_BITS]
+        rows[i] = column * finest.stride + cell_of(rows[i], finest)
+        symbols[i] &= (1 << RANK_BITS) - 1
+
+
+@lean_kernel
+def retire(patterns: Ints, rows: Ints, symbols: Ints, positions: Ints, done: Ints) -> int:
+    """Moves the unsampled walkers to the front, and returns how many they are.
+
+    The others' positions go to the front of `positions`, and their patterns to `done`.
+    """
+    going = 0
+    for i in range(len(rows)):
+        done[i - going], positions[i - going] = patterns[i], positions[i]
+        patterns[going], rows[going], symbols[going] = patterns[i], rows[i], symbols[i]
+        going += positions[i] == UNSAMPLED
+    return going
 
 
 @lean_kernel
