@@ -15,7 +15,7 @@ from streamfm.storage import open_source
 from tests.storage.reading import DATA, WHOLE, blocks, read, scattered, sliced, until
 
 COPY_STDIN = """
-import os, sys, numpy as np, uvloop
+import os, signal, sys, numpy as np, uvloop
 from streamfm.storage import open_source
 
 async def main():
@@ -29,6 +29,7 @@ async def main():
     assert os.get_blocking(0)
     assert not {"numba", "obstore"} & set(sys.modules)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 uvloop.run(main())
 """
 COMMAND = [sys.executable, "-c", COPY_STDIN]
