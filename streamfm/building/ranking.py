@@ -38,6 +38,7 @@ _SYMBOL_BYTES = 2  # the text, and whether each suffix is greater than the tail
 _FRAGMENT_BYTES = PATTERN_BYTES + 40
 _LONG = 1 << 20
 _MARGIN = 1.08  # over the requests that the last pass took for a step
+_SLACK = 12  # one part in so many is left for the heap, which frays over many full passes
 _POLL_SECONDS = 0.1
 
 
@@ -75,7 +76,7 @@ class Ranking:
             least = least_memory(producer.header)
             if least > size:  # and a larger budget makes a larger block
                 build.budget.require(least + least // 32, "adding to this index")
-            budget = replace(build.budget, size=max(least, size - spared))
+            budget = replace(build.budget, size=max(least, size - spared - size // _SLACK))
             single = await Single.open(producer, budget, 0, workers)
             while self._cursor > self._start:
                 await self._rank_slice(single, (build.sizes or Sizes.of(build.budget)).steps)
