@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from streamfm.format.alphabet import Alphabet
 
-FIRST_TABLE_VALUES = 1 << 20  # about 1 MiB when packed
+FIRST_TABLE_VALUES = 1 << 20, 1 << 22  # 8 to 32 MiB when decoded
 RATIO = 8
 _MAX_LOOKUP_LENGTH = 12
 
@@ -30,11 +30,12 @@ class Layout:
         return replace(self, lookup_length=0, sample_spacing=0, bwt_shift=shift, zstd_level=-1)
 
     def spacings_for(self, alphabet: Alphabet, columns: int, rows: int) -> tuple[int, ...]:
-        """As many levels as it takes for the first to be small."""
+        """As many levels as it takes for the first to be small: in any case, or beside B."""
         if self.spacings is not None:
             return self.spacings
         spacings = [128 if alphabet.two_bit else 256]
-        while columns * (rows // spacings[0]) > FIRST_TABLE_VALUES:
+        least, most = FIRST_TABLE_VALUES
+        while columns * (rows // spacings[0]) > min(max(least, rows // 256), most):
             spacings.insert(0, spacings[0] * RATIO)
         return tuple(spacings)
 
