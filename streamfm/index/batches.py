@@ -39,7 +39,7 @@ class Demand:
     divisible: bool = False  #: whether a long pattern can be answered in parts
 
 
-def searching(backend: Backend, strands: int) -> Demand:
+def search_demand(backend: Backend, strands: int) -> Demand:
     """The demand of one search per strand."""
     return Demand(lambda lengths: strands * backend.costs(lengths) + (strands - 1) * 2 * lengths)
 
@@ -78,7 +78,10 @@ def _reverse_complement(text: Bytes, complement: Bytes, out: Bytes) -> None:
 async def batches(
     backend: Backend, patterns: Patterns, demand: Demand
 ) -> AsyncGenerator[PatternBlock]:
-    """Yields batches in input order. From a pipe, a second one is refused before the first."""
+    """Yields batches in input order. From a pipe, a second one is refused before the first.
+
+    Cancelling or closing drops the patterns that were read and not yet yielded.
+    """
     pending: list[PatternBlock] = []
     spent = count = 0
     limit = min(backend.work, backend.batch_limit * (_WALK_WORTH if demand.locating else 1))

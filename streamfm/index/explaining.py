@@ -47,7 +47,6 @@ async def explain(index: Single, pattern: bytes) -> Explanation:
 
     # With lanes of one step, the observer sees the bounds after each.
     arena = Arena(index.work // REQUEST_BYTES)
-    search = Search(head, progress, arena, lane_steps=1, prune=False, observer=observe)
-    search.sharing = False
+    search = Search(head, progress, arena, 1, prune=False, observer=observe, sharing=False)
     await index.scheduler.search(search)
     return Explanation(spacings, np.array(steps))

@@ -12,7 +12,7 @@ import numpy as np
 from streamfm.arrays import Ints, Strings, offsets_of, runs
 from streamfm.format.records import Records
 from streamfm.index.backend import Backend, Turn
-from streamfm.index.batches import Demand, held_by, searching, spans_of
+from streamfm.index.batches import Demand, held_by, search_demand, spans_of
 from streamfm.index.hits import Hits, HitSorter
 from streamfm.index.regions import RANGE_SYMBOLS, read_ranges, text_limit
 from streamfm.inputs import PatternBlock
@@ -37,7 +37,7 @@ class Locating:
     @property
     def demand(self) -> Demand:
         """A third more than a search: for the sorter, and for following hits."""
-        info, search = self.backend.info, searching(self.backend, self.strands).costs
+        info, search = self.backend.info, search_demand(self.backend, self.strands).costs
         return Demand(
             lambda lengths: search(lengths) * 4 // 3 + _FOLLOWED_BYTES * (lengths > 40),
             locating=True,

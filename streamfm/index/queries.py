@@ -23,7 +23,7 @@ from streamfm.index.batches import (
     batches,
     held_by,
     longest_pattern,
-    searching,
+    search_demand,
     spans_of,
 )
 from streamfm.index.hits import Hits
@@ -119,7 +119,7 @@ class Session:
         if self._strands(both_strands) == 1:
             return self._summed(self.backend.longest_suffix, False)
         answer = partial(_longest_on_either_strand, self.backend)
-        return self._query(searching(self.backend, 2), answer)
+        return self._query(search_demand(self.backend, 2), answer)
 
     def screen(self, k: int, step: int = 1, both_strands: bool | None = None) -> Query[Ints]:
         """The windows and the windows found per pattern. DNA takes both strands by default."""
@@ -211,7 +211,7 @@ class Session:
             results = await operation(spans, held_by(batch, spans))
             return results if strands == 1 else results[: len(batch)] + results[len(batch) :]
 
-        return self._query(searching(self.backend, strands), answer, columns)
+        return self._query(search_demand(self.backend, strands), answer, columns)
 
     def _query(
         self,

@@ -46,7 +46,7 @@ def text_limit(backend: Backend) -> int:
 
 
 async def read_ranges(backend: Backend, starts: Ints, ends: Ints) -> Strings:
-    """The text of each range of positions."""
+    """The text of each range of positions. Cancelling abandons the walk."""
     offsets = offsets_of(ends - starts)
     if offsets[-1] > text_limit(backend):
         needed = backend.budget.size + 3 * int(offsets[-1]) * _BYTES_PER_SYMBOL

@@ -84,6 +84,17 @@ class Searcher:
         else:
             await self.stream(progress, held, following=following)
 
+    async def estimate(self, progress: Progress) -> Ints:
+        """The least and the greatest size of each last interval, from the first table alone."""
+        head, lane_steps = self._scheduler.head, self._memory.lane_steps
+        search = Search(head, progress, Arena(0), lane_steps, sharing=False)
+        search.start_pass(search.jobs)
+        sizes = np.empty((len(progress.steps), 2), np.int64)
+        await self._scheduler.workers.each(
+            lambda job: np.copyto(sizes[job.first : job.last], search.estimate(job)), search.jobs
+        )
+        return sizes
+
     async def stream(
         self,
         progress: Progress,

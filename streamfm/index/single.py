@@ -23,8 +23,7 @@ from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.scheduler import Scheduler
 from streamfm.pipeline.workers import Workers
 from streamfm.search.head import Progress, Spans
-from streamfm.search.requests import Arena
-from streamfm.search.stages import Following, Search
+from streamfm.search.stages import Following
 from streamfm.storage import Access
 
 
@@ -88,13 +87,7 @@ class Single(Backend):
     async def estimate(self, spans: Spans) -> Ints:
         progress = await self.searcher.begin(spans, whole=True)
         possible = (progress.cursors - progress.steps == spans.starts) & (spans.lengths > 0)
-        search = Search(self.scheduler.head, progress, Arena(0), self.scheduler.memory.lane_steps)
-        search.sharing = False
-        search.start_pass(search.jobs)
-        bounds = np.empty((len(possible), 2), np.int64)
-        await self.workers.each(
-            lambda job: np.copyto(bounds[job.first : job.last], search.estimate(job)), search.jobs
-        )
+        bounds = await self.searcher.estimate(progress)
         bounds[~possible] = 0
         return bounds
 
@@ -115,8 +108,9 @@ class Single(Backend):
         wanted = np.where(followed, 0, counts.clip(max=limit))
         if wanted.any() and self.scheduler.one_pass(Kind.SUFFIX_SAMPLES):
             why = (
-                f"{np.count_nonzero(wanted):,} of the patterns are too frequent, or shorter than "
-                f"{spacing + self.header.lookup_length - 1} symbols, so locating needs more passes"
+                "locating needs more passes for patterns that are very frequent, or shorter than "
+                f"{spacing + self.header.lookup_length - 1} symbols "
+                f"({np.count_nonzero(wanted):,} here)"
             )
             raise self.second_pass_error(why, locating=True)
         room = self.scheduler.room(self.work - held - PATTERN_BYTES * len(starts))

@@ -57,14 +57,20 @@ class Scheduler(Store):
         ]
         windows = partial(gather_windows, symbol_of=header.columns, finest=head.levels[-1])
         served.append((header[Kind.B], windows))
-        if search.following:
-            served.append((header[Kind.SUFFIX_SAMPLES], walk.gather_samples))
         lanes, steps = search.start_pass(jobs), int(search.progress.steps.sum())
-        for stage, (section, gather) in enumerate(served):
+
+        async def ask_and_serve(ask: Callable[..., None], section: Section, gather: Gather) -> None:
             asked = self._requests(section, search.arena, lanes, steps)
-            await self.workers.each(partial(search.advance, stage=stage, asked=asked), jobs)
+            await self.workers.each(partial(ask, asked=asked), jobs)
             await self._serve(section, asked, gather)
-        await self.workers.each(partial(search.advance, stage=len(served), asked=None), jobs)
+
+        for stage, (section, gather) in enumerate(served):
+            await ask_and_serve(partial(search.narrow, stage=stage), section, gather)
+        if search.following:
+            await ask_and_serve(search.settle, header[Kind.SUFFIX_SAMPLES], walk.gather_samples)
+            await self.workers.each(search.report_followed, jobs)
+        else:
+            await self.workers.each(search.settle, jobs)
 
     async def ask(
         self, section: Section, keys: Ints, gather: Gather, arena: Arena, values: Ints

@@ -10,10 +10,9 @@ from streamfm.arrays import Ints
 from streamfm.format.bwt import Rows, occurrences
 from streamfm.format.tables import place_of
 from streamfm.jit import inline, lean_kernel, popcount, prefetch, unsigned
-from streamfm.search.bounds import Level, cell_of
+from streamfm.search.bounds import Level, cell_of, rank_in_mask
 from streamfm.search.gather import rank_in_cell
 from streamfm.search.head import END, START, Progress, column_at
-from streamfm.search.refine import rank_in_mask
 
 _GROUP = 32  # patterns that take turns: while one steps, the others' cache misses are served
 

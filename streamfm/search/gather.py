@@ -6,9 +6,8 @@ from streamfm.arrays import Ints
 from streamfm.format.bwt import Rows, occurrences
 from streamfm.format.tables import place_of
 from streamfm.jit import inline, lean_kernel, popcount, shift_right, unsigned
-from streamfm.search.bounds import MAX_COVER, Level, cell_of
+from streamfm.search.bounds import MAX_COVER, Level, cell_of, rank_in_mask
 from streamfm.search.plan import COLUMN_BITS
-from streamfm.search.refine import rank_in_mask
 from streamfm.search.requests import Portion, answer, asks_for, local_key, request_at, slots_of
 
 
@@ -39,7 +38,8 @@ def rank_in_cell(rows: Rows, row: int, symbol: int, finest: Level) -> int:
     word, last = (row & -finest.spacing) >> 6, (row | finest.spacing - 1) >> 6
     rank = rank_in_mask(own, row)
     while True:
-        rank += popcount(occurrences(rows, word, symbol)) & word - (row >> 6) >> 63
+        before_row = word - (row >> 6) >> 63  # all ones, or zero
+        rank += popcount(occurrences(rows, word, symbol)) & before_row
         word += 1
         if word >= last:
             return rank
@@ -55,6 +55,11 @@ def gather_windows(portion: Portion, rows: Rows, symbol_of: Ints, finest: Level)
                 row = local_key(portion, key)
                 symbol = symbol_of[unsigned(payload & (1 << COLUMN_BITS) - 1)]
                 mapped = (payload >> COLUMN_BITS) + rank_in_cell(rows, row, symbol, finest)
-                mask = shift_right(occurrences(rows, row >> 6, symbol), row)
-                mask |= occurrences(rows, (row >> 6) + 1, symbol) << 1 << (~row & 63)
-                answer(portion, slot, key, mapped, mask)
+                answer(portion, slot, key, mapped, _mask_from(rows, row, symbol))
+
+
+@inline
+def _mask_from(rows: Rows, row: int, symbol: int) -> int:
+    """Where the symbol is in the 64 rows from this one. Two shifts, as one by 64 is undefined."""
+    low = shift_right(occurrences(rows, row >> 6, symbol), row)
+    return low | occurrences(rows, (row >> 6) + 1, symbol) << 1 << (~row & 63)

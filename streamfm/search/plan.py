@@ -96,7 +96,13 @@ def file(asked: Requests, lane: int, windows: Windows) -> range | None:
 
 
 @inline
-def _following(key: int, level: Level) -> int:
+def _last_key(noted: int) -> int:
+    """A window's last key, whether or not it was noted inverted."""
+    return max(noted, ~noted)
+
+
+@inline
+def _next_key(key: int, level: Level) -> int:
     """The first key that a request for this one does not answer."""
     return min(key + level.cover, (key | (1 << level.shift) - 1) + 1)
 
@@ -111,8 +117,8 @@ def _count(windows: Windows, bucket_shift: int, wanted: Bytes, starts: Ints) -> 
             while True:
                 starts[unsigned((key >> bucket_shift) + 1)] += 1
                 wanted[unsigned(key >> level.shift)] = 1
-                key = _following(key, level)
-                if key > max(last, ~last):
+                key = _next_key(key, level)
+                if key > _last_key(last):
                     if last >= 0:
                         break
                     key, last, _ = _noted(windows.seconds, step)
@@ -136,8 +142,8 @@ def _file(windows: Windows, bucket_shift: int, cursors: Ints, extent: Extent) ->
                     key,
                     payload,
                 )
-                key, link = _following(key, windows.level), link + 1
-                if key <= max(last, ~last):
+                key, link = _next_key(key, windows.level), link + 1
+                if key <= _last_key(last):
                     extent.links[unsigned(link - 1)] = slot | WINDOW_GOES_ON
                 elif last < 0:
                     extent.links[unsigned(link - 1)] = slot | SECOND_WINDOW

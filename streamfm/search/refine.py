@@ -14,7 +14,15 @@ from typing import NamedTuple
 from streamfm.arrays import Ints
 from streamfm.format.tables import place_of
 from streamfm.jit import inline, lean_kernel, popcount, prefetch, shift_right, unsigned
-from streamfm.search.bounds import Bounds, Level, cell_of, lower_bound, proves_absent, upper_bound
+from streamfm.search.bounds import (
+    Bounds,
+    Level,
+    cell_of,
+    lower_bound,
+    proves_absent,
+    rank_in_mask,
+    upper_bound,
+)
 from streamfm.search.head import END, START, Progress, column_at
 from streamfm.search.plan import Windows, note_apart, note_shared
 from streamfm.search.requests import (
@@ -163,12 +171,6 @@ def refine_from_answers(lane: Lane, extent: Extent, level: Level, windows: Windo
                 note_apart(windows, first_step + step, bounds, column, (start_low[0], end_low[0]))
             bounds = mapped
         _keep(lane, p, bounds)
-
-
-@inline
-def rank_in_mask(mask: int, rows: int) -> int:
-    """How many of a mask's first rows are set, for 0 to 63 of them."""
-    return popcount(mask & (1 << (rows & 63)) - 1)
 
 
 @inline

@@ -65,7 +65,7 @@ class Following:
 
 
 class Search:
-    """The stages of one batch. `advance` may run on many threads, each with a job of its own."""
+    """The stages of one batch. Each may run on many threads, every one with a job of its own."""
 
     def __init__(
         self,
@@ -76,14 +76,16 @@ class Search:
         prune: bool = True,
         following: Following | None = None,
         observer: Observer | None = None,
+        *,
+        sharing: bool = True,
     ) -> None:
+        """Without `sharing`, close endpoints keep a window each, and all four bounds stay tight."""
         self.head, self.progress, self.arena = head, progress, arena
         self.following = following
         self._lane_steps, self._prune, self._observer = lane_steps, prune, observer
         self._full = False
         self._local = threading.local()
-        #: Whether close endpoints share a window. Without, all four bounds are kept tight.
-        self.sharing = True
+        self._sharing = sharing
         #: The jobs that are not done yet.
         self.jobs = [Job(*run) for run in runs(offsets_of(progress.steps + 1), lane_steps)]
 
@@ -97,16 +99,20 @@ class Search:
                 lanes += 1
         return lanes
 
-    def advance(self, job: Job, stage: int, asked: Requests | None) -> None:
-        """Runs a stage. It files its requests in `asked`, which is None for the last stage."""
+    def narrow(self, job: Job, stage: int, asked: Requests) -> None:
+        """Refines the bounds on a table, and asks for their windows in the next level."""
         job.dropped |= stage == 0 and self._full
-        if job.dropped:
-            return
-        if stage < len(self.head.levels):
+        if not job.dropped:
             self._narrow(job, stage, asked)
-        elif stage == len(self.head.levels):
+
+    def settle(self, job: Job, asked: Requests | None = None) -> None:
+        """Makes the intervals exact on B. If following, it asks for the samples of the hits."""
+        if not job.dropped:
             self._settle(job, asked)
-        elif self.following and job.followed is not None:
+
+    def report_followed(self, job: Job) -> None:
+        """Turns the samples into the positions of the hits."""
+        if self.following and not job.dropped and job.followed is not None:
             extent = self.arena[job.parts[-1].held]
             positions = follow.followed_positions(extent, job.followed, self.following.spacing)
             self.following.found(np.repeat(np.arange(job.first, job.last), job.followed), positions)
@@ -137,7 +143,8 @@ class Search:
     def _narrow(self, job: Job, stage: int, asked: Requests | None) -> Ints:
         head = self.head
         level, finer = [*head.levels, head.bwt][stage : stage + 2]
-        close = finer.cover * finer.spacing if self.sharing else -head.header.rows - 1
+        never = -head.header.rows - 1  # no two endpoints are so close
+        close = finer.cover * finer.spacing if self._sharing else never
         bounds = self.progress.intervals[job.first : job.last].repeat(2, axis=1)
         for part in job.parts:
             lane = self._lane(part, bounds, close)

@@ -13,9 +13,8 @@ from streamfm.format.alphabet import SEPARATOR
 from streamfm.format.bwt import Rows, symbol_at
 from streamfm.format.tables import place_of
 from streamfm.jit import kernel, lean_kernel, shift_right, unsigned
-from streamfm.search.bounds import Level, cell_of
+from streamfm.search.bounds import Level, cell_of, rank_in_mask
 from streamfm.search.gather import rank_in_cell
-from streamfm.search.refine import rank_in_mask
 from streamfm.search.requests import (
     Extent,
     Portion,

@@ -43,8 +43,8 @@ class Source(ABC):
 
     @abstractmethod
     async def replaced(self) -> bool:
-        """Whether opening the same location now would give another file."""
+        """Whether opening the same location now would give another file. Safe to cancel."""
 
     @abstractmethod
     async def close(self) -> None:
-        """Releases every handle, task and thread. Safe to call twice."""
+        """Releases every handle, task and thread. Safe to call twice, and to cancel."""
