@@ -1,7 +1,8 @@
 """The command line: arguments, progress and output around the library, and no logic.
 
 `commands` and `options` declare it, and import neither numpy nor numba. `runner` runs a command's
-coroutine, which lives in `building`, `querying`, `screening`, `inspecting` or `explaining`.
+coroutine, which lives in `building`, `querying`, `extracting`, `screening`, `consume`, `inspecting`
+or `explaining`.
 """
 
 import gc

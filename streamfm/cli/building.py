@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 from streamfm.api.building import build_index
@@ -14,6 +15,10 @@ from streamfm.storage import display_name
 
 async def build(job: Job, inputs: tuple[str, ...], output: str, **options: Any) -> None:
     """Builds the index. Cancelling leaves the output as it was."""
+    if "-" in inputs:
+        job.console.prompt("the text to index")
+    if all(os.path.isfile(path) or os.path.isdir(path) for path in inputs):
+        job.console.farewell = "interrupted; the same command goes on from the last finished step"
     with announcing_compilation(job.console):
         summary = await build_index(inputs, output, progress=job.console.progress, **options)
     for warning in summary.warnings:

@@ -147,7 +147,7 @@ def extract(regions: tuple[str, ...], **given: Any) -> None:
     """Print records, or parts of them.
 
     REGION is NAME, or NAME:START-END, 1-based and inclusive. Sequences are printed as FASTA, and
-    text as its bytes with nothing added.
+    text as its bytes with nothing added; --json keeps the regions apart.
 
     \b
       streamfm extract genomes.sfm chr1:1,001-2,000 plasmid

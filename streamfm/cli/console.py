@@ -76,9 +76,11 @@ class Console:
     """What one command prints. With `quiet`, only results."""
 
     def __init__(self, quiet: bool) -> None:
+        self.farewell = ""  #: what to say if a signal ends the command
         self._quiet = quiet
         self._lock = threading.Lock()
         self._status: Callable[[], Status] | None = None
+        self._phase = "", 0.0, 0  # its name, when it began, and how much was done by then
         self._closed = threading.Event()
         self._drawn = False
         self._writing = False
@@ -120,9 +122,22 @@ class Console:
         self._status = status
 
     def progress(self, phase: str, done: int, total: int | None) -> None:
-        """Shows progress as the library reports it."""
-        text = f"{phase}: {done:,}" if done and not total else phase
-        self.watch(lambda: Status(text, done, total))
+        """Shows progress as the library reports it, and the time left at the rate so far."""
+        now = time.monotonic()
+        if phase != self._phase[0] or done < self._phase[2]:
+            self._phase = phase, now, done
+        _, began, first = self._phase
+        if not total or done == first:  # a bar at 0 % would look stuck
+            self.watch(lambda: Status(f"{phase}: {done:,}" if done and not total else phase))
+            return
+        end = now + (now - began) * (total - done) / (done - first)
+        self.watch(lambda: Status(f"{phase}, {_clock(end - time.monotonic())} left", done, total))
+
+    def prompt(self, what: str) -> None:
+        """Says what to type, if standard input is a terminal."""
+        if os.isatty(0):
+            self.close()  # progress would overwrite the typing
+            self.notice(f"type {what}, and then Ctrl-D")
 
     def close(self) -> None:
         """Erases the progress for good."""
@@ -157,6 +172,11 @@ def _to_standard_error(text: str) -> None:
         write_all(2, text.encode())
 
 
+def _clock(seconds: float) -> str:
+    hours, rest = divmod(max(0, round(seconds)), 3600)
+    return f"{hours}:{rest // 60:02}:{rest % 60:02}" if hours else f"{rest // 60}:{rest % 60:02}"
+
+
 def _display() -> Progress:
     from rich import console, progress
 
@@ -172,7 +192,7 @@ def _display() -> Progress:
 
 def _render(display: Progress, status: Status, seconds: int) -> str:
     task = display.tasks[0]
-    task.description = f"{seconds // 60}:{seconds % 60:02} {printable(status.text)}"
+    task.description = f"{_clock(seconds)} {printable(status.text)}"
     task.completed, task.total = status.done, status.total or None
     with display.console.capture() as captured:
         display.console.print(display.get_renderable(), width=display.console.width - 1)

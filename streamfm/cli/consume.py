@@ -120,6 +120,7 @@ async def _serve(
                 port = stack.enter_context(serving_metrics(batcher, metrics_host, metrics_port))
                 job.console.notice(f"metrics are on {metrics_host}, port {port}")
             if redis is None:
+                job.console.prompt('requests such as {"pattern": "GATTACA"}, one to a line')
                 await Lines(batcher, 0, job.console.write).serve(stopping)
             else:
                 from streamfm.consumer.streams import Queue, Streams

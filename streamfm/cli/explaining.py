@@ -30,7 +30,8 @@ async def explain(job: Job, target: Target, pattern: bytes, as_json: bool) -> No
         session.tally(block)
         explanation = await explaining.explain(backend, block.patterns[0])
         columns = _columns(explanation, block.patterns)
-        job.console.notice(f"the columns are {', '.join(columns)}")
+        if not as_json:
+            job.console.notice(f"the columns are {', '.join(columns)}")
         await drain(table(columns, as_json), job.console.write)
         start, _, end, _ = explanation.bounds[-1, -1]
         job.console.notice(f"the interval is [{start}, {end}), so the count is {end - start}")

@@ -32,6 +32,8 @@ async def extract(
     """Prints the text of each region. Cancelling abandons the rest, and closes the index."""
     async with opened(job, target, bed) as index:
         spans: list[tuple[bytes, int, int]] = []
+        if bed == "-":
+            job.console.prompt("BED lines")
         if bed is not None:
             async with aclosing(in_thread(lambda stop: read_bed(bed, stop=stop))) as blocks:
                 spans = [span async for block in blocks for span in block]

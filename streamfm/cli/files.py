@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import Protocol
 
 from streamfm.cli.console import write_all
-from streamfm.errors import StorageError, printable
+from streamfm.errors import StorageError, UsageError, printable
 
 
 class _Compressor(Protocol):
@@ -85,7 +85,7 @@ class OutputFiles:
     def create(self, option: str, path: str) -> OutputFile:
         """Starts the file that an option names."""
         if problem := self._objection(path):
-            raise StorageError(f"{option} '{printable(path)}': {problem}; choose another name")
+            raise UsageError(f"{option} '{printable(path)}': {problem}; choose another name")
         self._files.append(OutputFile(path))
         return self._files[-1]
 

@@ -65,9 +65,8 @@ async def pattern_blocks(
         values = [os.fsencode(argument) for argument in source.arguments]
         yield patterns_from_arguments(values, alphabet=alphabet, warn=warn)
         return
-    if path == "-" and os.isatty(0):
-        job.console.close()  # progress would overwrite the typing
-        job.console.notice("type patterns, one to a line, and then Ctrl-D")
+    if path == "-":
+        job.console.prompt("patterns, one to a line")
     blocks = in_thread(
         lambda stop: read_patterns(
             path,

@@ -98,7 +98,10 @@ memory = click.option(
     help="Cap on the whole process's memory, like 512M or 4G. Default: half of what is available.",
 )
 threads = click.option(
-    "--threads", metavar="N", type=click.IntRange(1), help="Default: the cores available."
+    "--threads",
+    metavar="N",
+    type=click.IntRange(1),
+    help="How many threads may work at once. Default: the cores available.",
 )
 scratch = click.option(
     "--scratch", metavar="DIR", callback=_folder, help="Where temporary files go."

@@ -155,6 +155,8 @@ def _cancelling_on_signals(task: asyncio.Task[None], job: Job) -> Iterator[None]
         timer.daemon = True
         timer.start()
         task.get_loop().call_soon_threadsafe(task.cancel)
+        if job.console.farewell and len(codes) == 1:
+            task.get_loop().call_soon_threadsafe(job.console.notice, job.console.farewell)
 
     heeded = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
     previous = {number: signal.signal(number, interrupt) for number in heeded}

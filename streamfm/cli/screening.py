@@ -62,8 +62,13 @@ async def screen(
             async for answer in answers:
                 await report.add(answer.batch, answer.results)
                 del answer
+        kind = "queries" if mate is None else "pairs"
+        if report.short:
+            job.console.warn(
+                f"{kind} shorter than -k {k}, which have no windows and are never matched: "
+                f"{report.short:,} of {report.rows:,}"
+            )
         if report.copies:
-            kind = "queries" if mate is None else "pairs"
             job.console.notice(f"{kind} matched: {report.hits:,} of {report.rows:,}")
 
 
@@ -79,6 +84,7 @@ class _Report:
     unmatched: list[OutputFile]
     rows: int = 0
     hits: int = 0
+    short: int = 0  #: rows without a window
     _held: tuple[PatternBlock, Ints] | None = None
 
     @property
@@ -103,6 +109,7 @@ class _Report:
         self._print(Picked(block.names, firsts), windows, found, fractions)
         is_matched: Flags = (found > 0) & (fractions >= self.min_fraction)
         self.rows, self.hits = self.rows + len(firsts), self.hits + int(is_matched.sum())
+        self.short += int((windows == 0).sum())
         if block.entries is not None:
             _copy(block.entries, firsts[is_matched], self.matched)
             _copy(block.entries, firsts[~is_matched], self.unmatched)

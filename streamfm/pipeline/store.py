@@ -65,10 +65,12 @@ class Store:
         size = memory_for(self.header, threads, resident_end=self.header[through].end)
         if work is not None:
             size = min(size, memory_for(self.header, threads, work=work))
+        budget = self.memory.budget
+        limit = "--resident" if budget.overhead else "`resident`"
         return OnePassError(
             f"{self.producer.source.name}: {why}, but a pipe gives one pass and this index is not "
-            f"kept in memory. Use {self.memory.budget.option(size)} with no limit on what is "
-            "resident, or give the index as a file or URL"
+            f"kept in memory. Leave out {limit} and allow at least {budget.option(size)}, or give "
+            "the index as a file or URL"
         )
 
     def room(self, planned: int) -> int:

@@ -3,8 +3,10 @@
 import contextlib
 import os
 import pty
+import random
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -104,6 +106,25 @@ def test_an_interrupt_ends_a_blocked_write(folder):
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130
     assert sorted(os.listdir()) == before
+
+
+@pytest.mark.parametrize("line", ["count dna.sfm", "consume dna.sfm", "extract dna.sfm --bed -"])
+def test_a_wait_for_the_keyboard_says_what_to_type(folder, line):
+    keyboard, terminal = pty.openpty()
+    with started(line, stdin=terminal) as process, open(keyboard, "wb", 0) as typist:
+        os.close(terminal)
+        typist.write(b"\x04" * 4)
+        assert b"and then Ctrl-D" in process.communicate(timeout=120)[1]
+
+
+def test_an_interrupted_build_says_how_to_go_on(folder):
+    Path("large").write_bytes(random.Random(1).randbytes(30_000_000))
+    with started("build large -o new.sfm --format text") as process:
+        while process.poll() is None and not Path(".new.sfm.scratch").exists():
+            time.sleep(0.01)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+        assert b"the same command goes on" in process.stderr.read()
 
 
 def test_progress_is_drawn_on_a_terminal_and_erased(folder, monkeypatch):

@@ -30,7 +30,7 @@ GOLDEN = {
     "extract dna.sfm empty two:1-2 --json": (
         '{"region": "empty", "text": ""}\n{"region": "two:1-2", "text": "CC"}\n'
     ),
-    "screen dna.sfm -k 4 -e GATTAG -e GA -e CCGA": (
+    "screen dna.sfm -k 4 -e GATTAG -e GA -e CCGA --quiet": (
         "GATTAG\t3\t2\t0.6667\nGA\t0\t0\t0.0000\nCCGA\t1\t1\t1.0000\n"
     ),
     "screen dna.sfm -k 4 -e CCGA --forward-only --json": (

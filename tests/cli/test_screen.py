@@ -93,9 +93,17 @@ def test_a_bad_output_loses_nothing(cli, folder, outputs):
     os.symlink("genome.fa", "link")
     before = {path: path.read_bytes() for path in folder.iterdir()}
     result = cli(f"screen dna.sfm genome.fa -k 4 --quiet {outputs}")
-    assert (result.code, result.err.count("\n")) == (1, 1)
+    unwritable = "nowhere" in outputs or "/dev/full" in outputs
+    assert (result.code, result.err.count("\n")) == (1 if unwritable else 2, 1)
     assert "unexpected" not in result.err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_queries_without_a_window_are_warned_of(cli):
+    result = cli("screen dna.sfm -k 4 -e GATT -e GAT -e GA")
+    assert "shorter than -k 4" in result.err
+    assert result.err.endswith(": 2 of 3\n")
+    assert cli("screen dna.sfm -k 4 -e GATT").err == ""
 
 
 @pytest.mark.parametrize(
