@@ -12,10 +12,10 @@ import numpy as np
 from streamfm.arrays import Bytes, Ints, offsets_of, ranges
 from streamfm.format import samples
 from streamfm.format.alphabet import SEPARATOR
-from streamfm.format.header import Kind, damaged
+from streamfm.format.header import Kind, Section, damaged
 from streamfm.format.pieces import Chunk
 from streamfm.index.backend import Sink
-from streamfm.pipeline.scheduler import Scheduler
+from streamfm.pipeline.scheduler import Gather, Scheduler
 from streamfm.search import walk
 from streamfm.search.requests import SLOT, Arena
 
@@ -26,6 +26,7 @@ _MOST_WALKERS = 1 << 22  # more would share passes that are already a small part
 async def locate(scheduler: Scheduler, starts: Ints, counts: Ints, room: int, sink: Sink) -> None:
     """Walks from the rows `[start, start + count)` of each pattern until a row is sampled."""
     section = scheduler.header[Kind.SUFFIX_SAMPLES]
+    gathers = _symbols(scheduler) | {section: walk.gather_samples}
     offsets, most = offsets_of(counts), _walkers_in(scheduler, room)
     for first in range(0, offsets[-1], most):
         taken = offsets.clip(first, first + most)
@@ -34,8 +35,7 @@ async def locate(scheduler: Scheduler, starts: Ints, counts: Ints, room: int, si
         arena, buffers = Arena(len(rows)), np.empty((3, len(rows)), np.int64)
         for steps in range(section.spacing):
             symbols, positions, done = buffers[:, : len(rows)]
-            await _symbols(scheduler, arena, rows, symbols)
-            await scheduler.ask(section, rows, walk.gather_samples, arena, positions)
+            await scheduler.ask(gathers, rows, arena, symbols)
             going = await scheduler.workers.run(
                 walk.retire, patterns, rows, symbols, positions, done
             )
@@ -61,7 +61,7 @@ async def extract(scheduler: Scheduler, starts: Ints, ends: Ints, room: int) -> 
         rows, cursors, stops, limits = walkers[:, first : first + most]
         arena = Arena(len(rows))
         while len(rows):
-            await _symbols(scheduler, arena, rows, symbols := np.empty_like(rows))
+            await scheduler.ask(_symbols(scheduler), rows, arena, symbols := np.empty_like(rows))
             cursors, found = cursors - 1, symbols >> walk.RANK_BITS
             inside = (found != SEPARATOR) & (cursors < limits)
             text[cursors[inside]] = letters[found[inside]]
@@ -111,10 +111,10 @@ def _walkers_in(scheduler: Scheduler, room: int) -> int:
     return min(most, max(_MOST_WALKERS, scheduler.header.rows // 64)) if in_memory else most
 
 
-async def _symbols(scheduler: Scheduler, arena: Arena, rows: Ints, symbols: Ints) -> None:
+def _symbols(scheduler: Scheduler) -> dict[Section, Gather]:
     """The first half of a step: finds each row's symbol, and its rank within the cell."""
     gather = partial(walk.gather_symbols, finest=scheduler.head.levels[-1])
-    await scheduler.ask(scheduler.header[Kind.B], rows, gather, arena, symbols)
+    return {scheduler.header[Kind.B]: gather}
 
 
 async def _step(scheduler: Scheduler, arena: Arena, rows: Ints, symbols: Ints) -> None:
@@ -122,5 +122,5 @@ async def _step(scheduler: Scheduler, arena: Arena, rows: Ints, symbols: Ints) -
     head = scheduler.head
     shape = head.column_of_symbol, head.levels[-1]
     await scheduler.workers.run(walk.to_table_keys, rows, symbols, *shape)
-    await scheduler.ask(scheduler.header.tables[-1], rows, walk.gather_values, arena, rows)
+    await scheduler.ask({scheduler.header.tables[-1]: walk.gather_values}, rows, arena, rows)
     rows += symbols

@@ -18,7 +18,7 @@ from streamfm.errors import MemoryBudgetError
 from streamfm.format.header import Kind, Section
 from streamfm.format.pieces import Chunk
 from streamfm.pipeline.store import Store, cuts, decode
-from streamfm.search import plan, walk
+from streamfm.search import walk
 from streamfm.search.gather import gather_cells, gather_windows
 from streamfm.search.requests import Arena, Portion, Requests
 from streamfm.search.stages import Job, Search
@@ -60,7 +60,7 @@ class Scheduler(Store):
         lanes, steps = search.start_pass(jobs), int(search.progress.steps.sum())
 
         async def ask_and_serve(ask: Callable[..., None], section: Section, gather: Gather) -> None:
-            asked = self._requests(section, search.arena, lanes, steps)
+            asked = self._requests([section], search.arena, lanes, steps)
             await self.workers.each(partial(ask, asked=asked), jobs)
             await self._serve(section, asked, gather)
 
@@ -73,29 +73,38 @@ class Scheduler(Store):
             await self.workers.each(search.settle, jobs)
 
     async def ask(
-        self, section: Section, keys: Ints, gather: Gather, arena: Arena, values: Ints
+        self, gathers: dict[Section, Gather], keys: Ints, arena: Arena, values: Ints
     ) -> None:
-        """Fills `values`, which may be `keys`, with one for each key. The arena must hold them."""
+        """Fills `values`, which may be `keys`, with one for each key. The arena must hold them.
+
+        The sections have the same keys, and each in turn may overwrite the answer.
+        """
         firsts = range(0, len(keys), _LANE_KEYS)
-        asked = self._requests(section, arena, len(firsts), len(keys))
+        asked = self._requests(list(gathers), arena, len(firsts), len(keys))
         held: list[Any] = [None] * len(firsts)
 
         def file(lane: int) -> None:
             own = keys[firsts[lane] : firsts[lane] + _LANE_KEYS]
-            held[lane] = plan.file(asked, lane, plan.Windows.of_keys(own, section.shift))
+            held[lane] = walk.file_keys(asked, lane, own)
 
         def collect(lane: int) -> None:
             walk.collect(asked.arena[held[lane]], values[firsts[lane] : firsts[lane] + _LANE_KEYS])
             arena.give_back(held[lane])
 
         await self.workers.each(file, range(len(firsts)))
-        await self._serve(section, asked, gather)
+        for section, gather in gathers.items():
+            await self._serve(section, asked.coarsened(section.shift), gather)
         await self.workers.each(collect, range(len(firsts)))
 
-    def _requests(self, section: Section, arena: Arena, lanes: int, expected: int) -> Requests:
+    def _requests(
+        self, sections: list[Section], arena: Arena, lanes: int, expected: int
+    ) -> Requests:
         """Where requests are dense, smaller chunks pay for themselves by staying in the cache."""
+        section = min(sections, key=lambda section: section.shift)
+        least = 1 << max(other.shift for other in sections) - section.shift
         most = self.fitting(section, self.memory.chunk)
-        per_chunk = min(most, max(most // 4, section.pieces * _CHUNK_REQUESTS // (expected + 1), 1))
+        dense = max(most // 4, section.pieces * _CHUNK_REQUESTS // (expected + 1))
+        per_chunk = max(least, min(most, dense))
         return Requests.empty(arena, lanes, section.pieces, section.shift, per_chunk)
 
     async def _serve(self, section: Section, asked: Requests, gather: Gather) -> None:

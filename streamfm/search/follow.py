@@ -91,7 +91,7 @@ def followed_positions(extent: Extent, hits: Ints, spacing: int) -> Ints:
     for count in hits:
         for offset in range(spacing if count else 0):
             for hit in range(first, first + count):
-                position = answer_at(extent, link)[1]
+                position = ~answer_at(extent, link)[1]
                 if position >= 0:
                     positions[hit] = position - offset
                 link += 1

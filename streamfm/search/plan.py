@@ -30,12 +30,6 @@ class Windows(NamedTuple):
     first_links: Ints  #: per pattern, its first request, once filed
     level: Level
 
-    @classmethod
-    def of_keys(cls, keys: Ints, shift: int) -> Windows:
-        """A window of one key for each."""
-        firsts, zero = keys.repeat(WINDOW_WORDS), np.zeros(1, np.int64)
-        return cls(firsts, firsts, zero, zero + len(keys), zero.copy(), Level.of_rows(shift))
-
 
 @inline
 def _note(array: Ints, step: int, first: int, last: int, payload: int) -> None:

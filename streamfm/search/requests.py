@@ -13,7 +13,7 @@ the order in which it needs them. The keys of one request never span two pieces.
 from __future__ import annotations
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -132,6 +132,12 @@ def answer(portion: Portion, slot: int, key: int, value: int, word: int) -> None
 
 
 @inline
+def set_payload(portion: Portion, slot: int, word: int) -> None:
+    """Overwrites a request's payload, and leaves it asked."""
+    portion.slots[unsigned(2 * slot + 1)] = word
+
+
+@inline
 def asks_for(portion: Portion, key: int) -> bool:
     """False for an answered request, and for one that another chunk of its bucket will answer."""
     return unsigned(key - portion.first_key) < unsigned(portion.end_key - portion.first_key)
@@ -207,6 +213,11 @@ class Requests:
         width = max(chunk_pieces.bit_length() - 1, ((pieces - 1) // MAX_BUCKETS).bit_length())
         directory = np.zeros((lanes, (pieces - 1 >> width) + 2), np.uint32)
         return cls(arena, shift, shift + width, directory, np.zeros(pieces, np.uint8))
+
+    def coarsened(self, shift: int) -> Requests:
+        """The same requests, of a section whose pieces are as large or larger, up to a bucket."""
+        firsts = np.arange(0, len(self.wanted), 1 << shift - self.shift)
+        return replace(self, shift=shift, wanted=np.maximum.reduceat(self.wanted, firsts))
 
     def withdraw(self, lane: int) -> None:
         """Forgets a lane's requests."""

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamfm.arrays import Ints, offsets_of, runs
-from streamfm.search import follow, plan
+from streamfm.search import follow, plan, walk
 from streamfm.search.head import Head, Progress, Spans
 from streamfm.search.plan import Windows
 from streamfm.search.refine import (
@@ -40,6 +40,11 @@ class Part:
     progress: Progress
     first_links: Ints
     held: range = range(0)
+
+    def hold(self, filed: range | None) -> bool:
+        """Keeps the extent of its new requests, and says whether they found room."""
+        self.held = filed or range(0)
+        return filed is not None
 
 
 @dataclass
@@ -161,7 +166,7 @@ class Search:
                 self._observer(stage, lane, _NO_TRACE)
             if self.following and finer is head.bwt:
                 plan.make_whole(windows, self.following.spacing - 1, self.following.room // 2)
-            if asked and not self._file(part, asked, windows):
+            if asked and not part.hold(plan.file(asked, part.number, windows)):
                 job.dropped = self._full = True
                 for other in job.parts:
                     self._release(other)
@@ -198,13 +203,8 @@ class Search:
         rows = np.empty(hits.sum() * spacing, np.int64)
         follow.follow(lane, extent, trace, hits, spacing, rows)
         self._release(part)
-        if len(rows) and self._file(part, asked, Windows.of_keys(rows, asked.shift)):
+        if len(rows) and part.hold(walk.file_keys(asked, part.number, rows)):
             job.followed = hits
-
-    def _file(self, part: Part, asked: Requests, windows: Windows) -> bool:
-        held = plan.file(asked, part.number, windows)
-        part.held = held or range(0)
-        return held is not None
 
     def _release(self, part: Part) -> None:
         self.arena.give_back(part.held)

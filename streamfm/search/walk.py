@@ -1,4 +1,6 @@
-"""Gathers for walking LF, where every request is one key and every answer one value.
+"""Plan and gather for walking LF, where every request is one key and every answer one value.
+
+An answer replaces only the payload, so one request can serve both B and the suffix samples.
 
 A step of a walk needs `B[row]` before it knows its column of the table, which comes earlier in the
 file. So it takes the symbol and its rank within the cell in one pass, and the sample in the next.
@@ -8,27 +10,60 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamfm.arrays import Ints
+from streamfm.arrays import Bytes, Ints
 from streamfm.format.alphabet import SEPARATOR
 from streamfm.format.bwt import Rows, symbol_at
 from streamfm.format.tables import place_of
-from streamfm.jit import kernel, lean_kernel, shift_right, unsigned
+from streamfm.jit import kernel, lean_kernel, prefetch, shift_right, unsigned
 from streamfm.search.bounds import Level, cell_of, rank_in_mask
 from streamfm.search.gather import rank_in_cell
 from streamfm.search.requests import (
     Extent,
+    Links,
     Portion,
-    answer,
+    Requests,
     answer_at,
     asks_for,
     local_key,
     prefetch_answers,
     request_at,
+    set_payload,
     slots_of,
 )
 
 RANK_BITS = 16  #: an answer of B is a symbol, then its rank within the cell
-UNSAMPLED = -1
+
+
+def file_keys(asked: Requests, lane: int, keys: Ints) -> range | None:
+    """Files a request for each key, with a payload of 0, if the arena has room."""
+    if held := asked.arena.take(len(keys)):
+        shifts, directory = (asked.shift, asked.bucket_shift), asked.directory[lane]
+        _file_keys(keys, *shifts, asked.wanted, directory, held.start, asked.arena[held])
+    return held
+
+
+@kernel
+def _file_keys(
+    keys: Ints,
+    shift: int,
+    bucket_shift: int,
+    wanted: Bytes,
+    directory: Links,
+    first_slot: int,
+    extent: Extent,
+) -> None:
+    cursors, (slots, links) = np.zeros(len(directory), np.int64), extent
+    for key in keys:
+        cursors[unsigned((key >> bucket_shift) + 1)] += 1
+        wanted[unsigned(key >> shift)] = 1
+    cursors = cursors.cumsum()
+    for bucket in range(len(directory)):
+        directory[bucket] = first_slot + cursors[bucket]
+    for link, key in enumerate(keys):
+        slot = links[link] = cursors[unsigned(key >> bucket_shift)]
+        cursors[unsigned(key >> bucket_shift)] = slot + 1
+        prefetch(slots, 2 * slot + 16)
+        slots[unsigned(2 * slot)], slots[unsigned(2 * slot + 1)] = key, 0
 
 
 @lean_kernel
@@ -41,7 +76,7 @@ def gather_symbols(portion: Portion, rows: Rows, finest: Level) -> None:
                 row = local_key(portion, key)
                 symbol = symbol_at(rows, row)
                 rank = 0 if symbol == SEPARATOR else rank_in_cell(rows, row, symbol, finest)
-                answer(portion, slot, key, 0, symbol << RANK_BITS | rank)
+                set_payload(portion, slot, symbol << RANK_BITS | rank)
 
 
 @lean_kernel
@@ -52,12 +87,12 @@ def gather_values(portion: Portion, values: Ints) -> None:
             key, _ = request_at(portion, slot)
             if asks_for(portion, key):
                 place = place_of(local_key(portion, key), portion.shift)
-                answer(portion, slot, key, 0, values[unsigned(place)])
+                set_payload(portion, slot, values[unsigned(place)])
 
 
 @kernel
 def gather_samples(portion: Portion, samples: tuple[Ints, Ints]) -> None:
-    """Answers with the position of a row, or `UNSAMPLED`."""
+    """Answers a sampled row with its position, inverted and so negative. Others stay as they are."""
     sampled, positions = samples
     pieces = portion.places[-1] + 1
     marks = np.zeros((pieces << portion.shift - 6, 2), np.int64)  # per word: a mask, and a rank
@@ -70,10 +105,10 @@ def gather_samples(portion: Portion, samples: tuple[Ints, Ints]) -> None:
             key, _ = request_at(portion, slot)
             if asks_for(portion, key):
                 row = local_key(portion, key)
-                mask, position = marks[unsigned(row >> 6), 0], UNSAMPLED
+                mask = marks[unsigned(row >> 6), 0]
                 if shift_right(mask, row) & 1:
                     position = positions[marks[row >> 6, 1] + rank_in_mask(mask, row)]
-                answer(portion, slot, key, 0, position)
+                    set_payload(portion, slot, ~position)
 
 
 @lean_kernel
@@ -86,16 +121,18 @@ def to_table_keys(rows: Ints, symbols: Ints, column_of_symbol: Ints, finest: Lev
 
 
 @lean_kernel
-def retire(patterns: Ints, rows: Ints, symbols: Ints, positions: Ints, done: Ints) -> int:
+def retire(patterns: Ints, rows: Ints, answers: Ints, positions: Ints, done: Ints) -> int:
     """Moves the unsampled walkers to the front, and returns how many they are.
 
     The others' positions go to the front of `positions`, and their patterns to `done`.
     """
     going = 0
     for i in range(len(rows)):
-        done[i - going], positions[i - going] = patterns[i], positions[i]
-        patterns[going], rows[going], symbols[going] = patterns[i], rows[i], symbols[i]
-        going += positions[i] == UNSAMPLED
+        answer = answers[i]
+        done[unsigned(i - going)], positions[unsigned(i - going)] = patterns[i], ~answer
+        at = unsigned(going)
+        patterns[at], rows[at], answers[at] = patterns[i], rows[i], answer
+        going += answer >= 0
     return going
 
 
