@@ -17,6 +17,10 @@ from streamfm.cli.runner import Job, announcing_compilation, importing, in_threa
 from streamfm.index.public import Index
 from streamfm.index.queries import Query
 from streamfm.inputs import PatternBlock, patterns_from_arguments, read_patterns
+from streamfm.pipeline.budget import thread_count
+from streamfm.pipeline.process import restrain_allocator
+
+_BLOCKS_AHEAD = 24  # about a batch, which is then parsed while the one before is searched
 
 
 @asynccontextmanager
@@ -28,6 +32,8 @@ async def opened(job: Job, target: Target, *inputs: str | None) -> AsyncIterator
     began = time.perf_counter()
     job.files.protect([target.index, *inputs])
     stats = None if target.stats is None else job.files.create("--stats", target.stats)
+    if target.memory.default:
+        restrain_allocator(target.memory.size // (32 * thread_count(target.threads)))
     with announcing_compilation(job.console):
         with importing():  # the first call of a kernel imports much of numba
             index = await open_index(
@@ -67,6 +73,7 @@ async def pattern_blocks(
         return
     if path == "-":
         job.console.prompt("patterns, one to a line")
+    memory_to_spare = 8 * query.backend.batch_limit <= query.backend.work
     blocks = in_thread(
         lambda stop: read_patterns(
             path,
@@ -78,7 +85,8 @@ async def pattern_blocks(
             keep_entries=keep_entries,
             warn=warn,
             stop=stop,
-        )
+        ),
+        _BLOCKS_AHEAD if memory_to_spare else 0,
     )
     async with aclosing(blocks):
         async for block in blocks:

@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 import threading
+from collections import deque
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -107,15 +108,26 @@ def announcing_compilation(console: Console) -> Iterator[None]:
         yield
 
 
-async def in_thread(read: Callable[[threading.Event], Generator[T]]) -> AsyncGenerator[T]:
-    """The items of `read(stop)`, made in a thread. Cancelling or closing sets `stop`."""
-    stop, loop = threading.Event(), asyncio.get_running_loop()
+async def in_thread(
+    read: Callable[[threading.Event], Generator[T]], ahead: int = 0
+) -> AsyncGenerator[T]:
+    """The items of `read(stop)`, made in a thread, up to `ahead` of them before they are asked for.
+
+    Cancelling or closing sets `stop`.
+    """
+    stop = threading.Event()
     items, thread = read(stop), ThreadPoolExecutor(1)
+    coming = deque(thread.submit(next, items, None) for _ in range(ahead))
     try:
-        while (item := await loop.run_in_executor(thread, next, items, None)) is not None:
+        while True:
+            coming.append(thread.submit(next, items, None))
+            if (item := await asyncio.wrap_future(coming.popleft())) is None:
+                return
             yield item
     finally:
         stop.set()
+        for future in coming:
+            future.cancel()
         thread.submit(items.close)
         thread.shutdown(wait=False)
 

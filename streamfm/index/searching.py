@@ -34,7 +34,7 @@ class Searcher:
         # A file that is small beside the memory comes from the page cache, for less than fresh
         # memory for a larger batch would cost. A user who names a budget gets the fewest passes.
         self._free_passes = self._memory.budget.default and scheduler.producer.source.local
-        self._ample = max(_AMPLE_BATCH, 8 * scheduler.header[Kind.B].end)
+        self._ample = max(_AMPLE_BATCH, 4 * scheduler.header[Kind.B].end)
         # Guesses at first, and then what the last large batch showed.
         self._requests_per_step = 1.2 if scheduler.header.alphabet.two_bit else 2.2
         self._weeding_pays = False

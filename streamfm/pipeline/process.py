@@ -7,14 +7,16 @@ import mmap
 from contextlib import suppress
 from pathlib import Path
 
-_ALLOCATOR_LIMITS = {-1: 8 << 20, -3: 4 << 20}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LEAST_HOARD, _MOST_HOARD = 8 << 20, 64 << 20
 
 
-def restrain_allocator() -> None:
-    """Keeps glibc from hoarding up to 64 MiB for each thread."""
+def restrain_allocator(hoard: int = 0) -> None:
+    """Lets glibc keep about so much freed memory for each thread. Fresh pages must be zeroed."""
+    hoard = min(max(hoard, _LEAST_HOARD), _MOST_HOARD)
     with suppress(OSError, AttributeError, TypeError):
-        for option, size in _ALLOCATOR_LIMITS.items():
-            ctypes.CDLL(None).mallopt(option, size)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, hoard)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, hoard // 2)
 
 
 def release_memory() -> None:

@@ -92,7 +92,7 @@ def gather_values(portion: Portion, values: Ints) -> None:
 
 @kernel
 def gather_samples(portion: Portion, samples: tuple[Ints, Ints]) -> None:
-    """Answers a sampled row with its position, inverted and so negative. Others stay as they are."""
+    """Answers a sampled row with its position, inverted and so negative, and no other row."""
     sampled, positions = samples
     pieces = portion.places[-1] + 1
     marks = np.zeros((pieces << portion.shift - 6, 2), np.int64)  # per word: a mask, and a rank
