@@ -1,9 +1,9 @@
 """Runs the benchmark's cases, and prints their figures as a Markdown table.
 
 Times are medians, of whole processes with the kernels compiled. Unless a figure says otherwise,
-each process is pinned to one core. A command that takes over 30 s runs once, as the last column
-shows. Every figure is also appended to results.jsonl in the data folder. The exit code is 1 if a
-command failed or answers disagreed; a missed target only shows in the table.
+each process is pinned to one core. A command that takes over 30 s may run only once, as the last
+column shows. Every figure is also appended to results.jsonl in the data folder. The exit code is 1
+if a command failed or answers disagreed; a missed target only shows in the table.
 """
 
 import argparse

@@ -1,9 +1,10 @@
 """Runs and times whole processes, and caches the files that they need.
 
-A command is measured once in a run of the benchmark, however many cases ask for it.
+Cases share the runs of a command, unless they time it in turns with another.
 """
 
 import json
+import math
 import os
 import shlex
 import shutil
@@ -14,7 +15,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -23,7 +24,6 @@ ROOT = Path(__file__).parents[2]
 CORES = sorted(os.sched_getaffinity(0))
 #: What is measured runs on the last cores, and servers and clients on the first.
 ONE_CORE, TWO_CORES, OTHER_CORE = CORES[-1:], CORES[-2:], CORES[:1]
-LONG_SECONDS = 30  #: a command that takes longer runs once
 
 Command = Sequence[object]
 
@@ -74,6 +74,7 @@ class Bench:
     pictures: Path
     scale: float
     repeats: int
+    long_seconds: float = 30  #: a command that takes longer runs once
     _measured: dict[str, Runs] = field(default_factory=dict)
 
     def scaled(self, size: int) -> int:
@@ -110,7 +111,7 @@ class Bench:
             self._measured[key] = Runs(Path(tempfile.mkdtemp(dir=self.scratch)), [])
         runs = self._measured[key]
         while len(runs.samples) < (1 if once else self.repeats):
-            if runs.samples and runs.seconds > LONG_SECONDS:
+            if runs.samples and runs.seconds > self.long_seconds:
                 break
             progress(key.replace(f"{self.data}/", ""))
             kernels = _kernels()
@@ -118,6 +119,15 @@ class Bench:
             if kernels == _kernels():
                 runs.samples.append(sample)
         return runs
+
+    def in_turns(self, *measures: Callable[["Bench"], Runs]) -> list[Runs]:
+        """Times commands afresh, a run of each at a time: a slow spell then falls on them all."""
+        turn = replace(self, repeats=0, long_seconds=math.inf, _measured={})
+        while turn.repeats < self.repeats:
+            turn.repeats += 1
+            measured = [measure(turn) for measure in measures]
+        self._measured |= turn._measured
+        return measured
 
 
 def _sample(command: Command, folder: Path, stdin: Path | None) -> dict[str, float]:

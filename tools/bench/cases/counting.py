@@ -1,7 +1,8 @@
 """Counting from a local file: speed, memory, and how both grow."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from tools.bench import data, ours, peers
 from tools.bench.oracle import check_by_scan, check_equal, column
@@ -33,12 +34,20 @@ def streamed(bench: Bench, patterns: Patterns, *options: object, once: bool = Fa
     return runs
 
 
+def counting(patterns: Patterns, *options: object) -> Callable[[Bench], Runs]:
+    """A count, to be timed in turns."""
+    return lambda bench: ours.count(bench, patterns, *options)
+
+
 def bwa(bench: Bench) -> Iterator[Figure]:
     """Counting DNA against `bwa fastmap -w 0`."""
     for patterns in (short_mers(bench), long_mers(bench)):
-        theirs = peers.bwa_fastmap(bench, patterns, positions=0)
-        for label, options, factor in [("streamed", STREAMED, 1.5), ("default options", (), 3)]:
-            runs = ours.count(bench, patterns, *options)
+        theirs, stream, default = bench.in_turns(
+            partial(peers.bwa_fastmap, patterns=patterns, positions=0),
+            counting(patterns, *STREAMED),
+            counting(patterns),
+        )
+        for label, runs, factor in [("streamed", stream, 1.5), ("default options", default, 3)]:
             peers.check_with_bwa(patterns, column(runs.output), theirs)
             what = f"Count {patterns}, both strands, {label}"
             yield faster(what, runs, "`bwa fastmap -w 0`", theirs, factor)
@@ -98,9 +107,12 @@ def threads(bench: Bench) -> Iterator[Figure]:
     """Two threads against one, on a long batch."""
     check(len(TWO_CORES) == 2, "there are two cores")
     patterns = short_mers(bench, 10_000_000)
-    one, index = streamed(bench, patterns), ours.index(bench, patterns.text)
+    index = ours.index(bench, patterns.text)
     command = ours.query("count", index, patterns, BOTH_STRANDS, *STREAMED, threads=2)
-    two = bench.measure(command, cores=TWO_CORES)
+    one, two = bench.in_turns(
+        counting(patterns, *STREAMED), partial(Bench.measure, command=command, cores=TWO_CORES)
+    )
+    check_by_scan(patterns, column(one.output), both_strands=True)
     check_equal(column(two.output), column(one.output), "those of one thread")
     what = f"Count {patterns}, both strands, streamed, on two threads"
     yield faster(what, two, "one thread", one, 1.6)
@@ -115,10 +127,11 @@ def growth(bench: Bench) -> Iterator[Figure]:
         each = 1e9 / (2 * len(patterns) * patterns.length)
         return runs.seconds * each, (runs.seconds - start_up) * each, runs
 
-    base = short_mers(bench)
-    *before, base_runs = nanoseconds(base)
+    base, more = short_mers(bench), short_mers(bench, 10_000_000)
     tenfold = drawn(bench, data.tenfold_bacteria(bench), len(base), 31)
-    for patterns in (short_mers(bench, 10_000_000), tenfold):
+    bench.in_turns(*(counting(patterns, *STREAMED) for patterns in (base, tenfold, more)))
+    *before, base_runs = nanoseconds(base)
+    for patterns in (more, tenfold):
         *after, runs = nanoseconds(patterns)
         spans = "whole process", "less the time of a count of one pattern"
         for span, new, old in zip(spans, after, before, strict=True):

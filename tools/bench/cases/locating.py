@@ -1,6 +1,7 @@
 """Locate, extract and screen."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -25,8 +26,10 @@ def locate(bench: Bench) -> Iterator[Figure]:
     index = ours.index(bench, data.bacteria(bench), count_only=False)
     options = BOTH_STRANDS, "--max-hits", _MAX_HITS, *STREAMED
     for patterns, factor in [(short_mers(bench), 1.5), (long_mers(bench), 1)]:
-        runs = bench.measure(ours.query("locate", index, patterns, *options))
-        theirs = peers.bwa_fastmap(bench, patterns, positions=_MAX_HITS)
+        runs, theirs = bench.in_turns(
+            partial(Bench.measure, command=ours.query("locate", index, patterns, *options)),
+            partial(peers.bwa_fastmap, patterns=patterns, positions=_MAX_HITS),
+        )
         counts = column(ours.count(bench, patterns, once=True).output)
         peers.check_with_bwa(patterns, counts, theirs)
         check_equal(np.bincount(column(runs.output, 4)), counts.clip(max=_MAX_HITS), "the counts")
