@@ -5,15 +5,27 @@ lines and parse. Each layer streams, and no result depends on where a chunk ends
 synchronous, for worker threads, and knows no symbol codes: letters come out as they stand.
 """
 
-from streamfm.inputs.bed import read_bed
-from streamfm.inputs.patterns import PatternBlock, patterns_from_arguments, read_patterns
-from streamfm.inputs.records import RecordBlock, RecordReader
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "PatternBlock",
-    "RecordBlock",
-    "RecordReader",
-    "patterns_from_arguments",
-    "read_bed",
-    "read_patterns",
-]
+if TYPE_CHECKING:
+    from streamfm.inputs.bed import read_bed as read_bed
+    from streamfm.inputs.patterns import PatternBlock as PatternBlock
+    from streamfm.inputs.patterns import patterns_from_arguments as patterns_from_arguments
+    from streamfm.inputs.patterns import read_patterns as read_patterns
+    from streamfm.inputs.records import RecordBlock as RecordBlock
+    from streamfm.inputs.records import RecordReader as RecordReader
+
+# These load on first use, so that `formats` can be imported without numpy.
+_HOMES = {
+    "bed": ["read_bed"],
+    "patterns": ["PatternBlock", "patterns_from_arguments", "read_patterns"],
+    "records": ["RecordBlock", "RecordReader"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

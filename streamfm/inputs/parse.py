@@ -13,6 +13,7 @@ from streamfm.errors import InputError
 from streamfm.inputs import scan
 from streamfm.inputs.chunks import place
 from streamfm.inputs.document import Document
+from streamfm.inputs.formats import FASTA, FASTQ
 
 #: A piece has at most one entry for this many bytes of the block size.
 _BYTES_PER_ENTRY = 16
@@ -69,9 +70,9 @@ def parse(
         left = bytes(data[at:end])
         if len(left) > scan.LONGEST_HEADER:
             raise document.error(state[scan.LINE], "over 1 MiB of blanks in a row. Remove them.")
-    if layout == scan.FASTQ and state[scan.DUE] == scan.SEQUENCE:
+    if layout == FASTQ and state[scan.DUE] == scan.SEQUENCE:
         raise _fault(document, state, layout, scan.NO_PLUS)
-    if layout == scan.FASTQ and state[scan.OWED]:
+    if layout == FASTQ and state[scan.OWED]:
         raise _fault(document, state, layout, scan.FEW_QUALITIES)
     state[scan.DUE] = scan.NOTHING
     yield _collect(work)
@@ -109,7 +110,7 @@ def _collect(work: scan.Workspace) -> Piece:
 def _check(document: Document, state: Ints, layout: int) -> None:
     if state[scan.FAULT]:
         raise _fault(document, state, layout, state[scan.FAULT])
-    if (line := state[scan.GAP_LINE]) and layout == scan.FASTA:
+    if (line := state[scan.GAP_LINE]) and layout == FASTA:
         document.reading.warn_once(
             "gaps",
             f"{place(document.path, line)}: alignment gaps ('-' or '.') keep their coordinates "
@@ -125,4 +126,4 @@ def _check(document: Document, state: Ints, layout: int) -> None:
 
 def _fault(document: Document, state: Ints, layout: int, fault: int) -> InputError:
     line = state[scan.ENTRY_LINE if fault in _FAULTS_OF_ENTRIES else scan.LINE]
-    return document.error(line, _FAULTS[fault].format(mark="@" if layout == scan.FASTQ else ">"))
+    return document.error(line, _FAULTS[fault].format(mark="@" if layout == FASTQ else ">"))

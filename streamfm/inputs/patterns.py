@@ -27,12 +27,11 @@ from streamfm.inputs.document import (
     check_choice,
     ignore,
 )
+from streamfm.inputs.formats import JSON_LINES, PATTERN_FORMATS, PATTERN_PARSERS
 from streamfm.inputs.jsonl import parse_jsonl
 from streamfm.inputs.parse import Piece, parse
 from streamfm.inputs.sniff import sniff_patterns
 
-_FORMATS = ("auto", "lines", "fasta", "fastq", "jsonl")
-_LAYOUTS = {"fasta": scan.FASTA, "fastq": scan.FASTQ, "lines": scan.PATTERN_LINES}
 #: An entry may take this many bytes for each of its pattern's, as a JSON escape does.
 _BYTES_PER_SYMBOL = 6
 _SHOWN = 40
@@ -90,7 +89,7 @@ def read_patterns(
     A pattern of over `longest` bytes raises `MemoryBudgetError` before it is read whole.
     Setting `stop` makes a read that waits on a pipe raise `InputError`.
     """
-    check_choice("--pattern-format", format, _FORMATS)
+    check_choice("--pattern-format", format, PATTERN_FORMATS)
     check_choice("alphabet", alphabet, ALPHABETS)
     path, reading = os.fspath(source), Reading(known_encoding(encoding), warn, block_size, stop)
     reading.warned.add("gaps")  # the warning about unmatchable patterns covers them
@@ -98,7 +97,7 @@ def read_patterns(
     with closing(Document(path, reading)) as document:
         format = sniff_patterns(document, format, field, alphabet)
         trim = alphabet != "bytes" or format in ("fasta", "fastq")
-        if format == "jsonl":
+        if PATTERN_PARSERS[format] == JSON_LINES:
             pieces = parse_jsonl(
                 document,
                 [field] if field else ["pattern", "text"],
@@ -109,7 +108,7 @@ def read_patterns(
                 too_long=partial(_too_long, path, longest),
             )
         else:
-            pieces = parse(document, _LAYOUTS[format], trim=trim, keep=keep_entries)
+            pieces = parse(document, PATTERN_PARSERS[format], trim=trim, keep=keep_entries)
         for block, lines in _whole_patterns(pieces, path, longest):
             unmatchable.add(block.patterns, lines)
             names = block.patterns if format == "lines" else block.names

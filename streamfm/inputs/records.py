@@ -19,7 +19,6 @@ import numpy as np
 
 from streamfm.arrays import Bytes, Ints, Strings, offsets_of
 from streamfm.errors import InputError, printable
-from streamfm.inputs import scan
 from streamfm.inputs.checks import SeenNames, Strangers
 from streamfm.inputs.chunks import place
 from streamfm.inputs.decode import UTF8, known_encoding
@@ -33,12 +32,11 @@ from streamfm.inputs.document import (
     ignore,
 )
 from streamfm.inputs.files import content_size, list_files
+from streamfm.inputs.formats import JSON_LINES, RECORD_FORMATS, RECORD_PARSERS, WHOLE_FILE
 from streamfm.inputs.jsonl import parse_jsonl
 from streamfm.inputs.parse import Piece, parse
 from streamfm.inputs.sniff import sniff_alphabet, sniff_records
 
-_FORMATS = ("auto", "fasta", "fastq", "text", "lines", "jsonl")
-_LAYOUTS = {"fasta": scan.FASTA, "fastq": scan.FASTQ, "lines": scan.RECORD_LINES}
 _KINDS = {"dna": "DNA", "protein": "protein", "bytes": "text"}
 _NAME_WIDTH = 100
 
@@ -100,7 +98,7 @@ class RecordReader:
     ) -> None:
         if isinstance(inputs, str | bytes | os.PathLike):
             raise TypeError("inputs must be a list of paths, not one path")
-        check_choice("--format", format, _FORMATS)
+        check_choice("--format", format, RECORD_FORMATS)
         check_choice("--alphabet", alphabet, ("auto", *ALPHABETS))
         self._format, self._field, self._asked_alphabet = format, field, alphabet
         self._reading = Reading(known_encoding(encoding), warn, block_size, stop)
@@ -199,12 +197,12 @@ class RecordReader:
         self.encodings = tuple(sorted({*self.encodings, document.encoding}))
 
     def _pieces(self, document: Document, format: str) -> Iterator[Piece]:
-        trim = self.alphabet != "bytes"
-        if format == "text":
+        trim, parser = self.alphabet != "bytes", RECORD_PARSERS[format]
+        if parser == WHOLE_FILE:
             return _whole_file(document)
-        if format == "jsonl":
+        if parser == JSON_LINES:
             return parse_jsonl(document, [self._field or "text"], trim=trim, numbered=True)
-        return parse(document, _LAYOUTS[format], trim=trim or format != "lines")
+        return parse(document, parser, trim=trim or format != "lines")
 
     def _check_names(self, document: Document, piece: Piece) -> None:
         if "names" in self._reading.warned:

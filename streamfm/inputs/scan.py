@@ -11,13 +11,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from streamfm.arrays import Bytes, Ints
+from streamfm.inputs.formats import FASTA, FASTQ, PATTERN_LINES, RECORD_LINES
 from streamfm.jit import equal_mask, inline, kernel, load_word, store_word, trailing_zeros, unsigned
 
 LONGEST_HEADER = 1 << 20
 PADDING = 96
-
-# Layouts. Pattern lines differ from record lines in having no names, and no empty entries.
-FASTA, FASTQ, RECORD_LINES, PATTERN_LINES = range(4)
 
 # What a line is. The part of an entry that is due next is one of NOTHING, SEQUENCE and QUALITY.
 NOTHING, SEQUENCE, QUALITY, HEADER, PLAIN, SKIPPED = range(6)

@@ -12,6 +12,7 @@ import string
 
 from streamfm.inputs.chunks import place
 from streamfm.inputs.document import Document
+from streamfm.inputs.formats import BY_SUFFIX
 from streamfm.inputs.jsonl import LONGEST_LINE, has_field
 from streamfm.inputs.scan import LONGEST_HEADER
 
@@ -21,12 +22,6 @@ NUCLEOTIDES = b"ACGTUNacgtun"
 AMINO_ACIDS_ONLY = b"EFILPQefilpq"
 
 _PACKED_SUFFIXES = re.compile(r"(\.(gz|bgz|bgzf|bz2|xz|zst|zstd))+$")
-_SUFFIXES = {
-    **dict.fromkeys(["fa", "fasta", "fas", "fna", "faa", "ffn", "frn", "fsa", "mfa"], "fasta"),
-    **dict.fromkeys(["fq", "fastq"], "fastq"),
-    **dict.fromkeys(["jsonl", "ndjson"], "jsonl"),
-    **dict.fromkeys(["md", "markdown", "eml", "mbox"], "text"),
-}
 _FOREIGN = {
     rb"BAM\x01|CRAM[\x01-\x04]": "a BAM or CRAM file. Convert it with `samtools fastq`",
     rb"PK\x03\x04|PK\x05\x06": "a zip archive or a spreadsheet. Unpack it, or export plain text",
@@ -116,7 +111,7 @@ def refuse_foreign(document: Document, head: bytes, other_way: str) -> None:
 
 
 def _format_by_name(path: str) -> str | None:
-    return _SUFFIXES.get(os.path.splitext(_PACKED_SUFFIXES.sub("", path.lower()))[1][1:])
+    return BY_SUFFIX.get(os.path.splitext(_PACKED_SUFFIXES.sub("", path.lower()))[1][1:])
 
 
 def _sample(document: Document) -> bytes:
