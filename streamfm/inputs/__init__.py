@@ -1,7 +1,7 @@
 """Users' files as records, patterns and regions.
 
-Every reader goes through the same layers: read (`chunks`), `decompress`, `decode`, split into
-lines and parse. Each layer streams, and no result depends on where a chunk ends. The code is
+Every reader goes through the same layers: read and decompress (`chunks`), decode (`document`)
+and parse. Each layer streams, and no result depends on where a chunk ends. The code is
 synchronous, for worker threads, and knows no symbol codes: letters come out as they stand.
 """
 

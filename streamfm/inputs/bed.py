@@ -9,8 +9,7 @@ from contextlib import closing
 from threading import Event
 
 from streamfm.errors import InputError, printable
-from streamfm.inputs.decode import known_encoding
-from streamfm.inputs.document import Document, Reading
+from streamfm.inputs.document import Document, Reading, known_encoding
 from streamfm.inputs.scan import LONGEST_HEADER
 from streamfm.inputs.sniff import refuse_foreign
 

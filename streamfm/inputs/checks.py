@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamfm.arrays import Bytes, Flags, Ints, Strings
-from streamfm.inputs.parse import Piece
+from streamfm.inputs.parse import Parsed
 from streamfm.inputs.sniff import AMINO_ACIDS_ONLY, NUCLEOTIDES
 from streamfm.jit import kernel, multiply_high, unsigned
 
@@ -23,17 +23,17 @@ class SeenNames:
 
     def __init__(self) -> None:
         self._table = np.zeros(2 * NAMES_REMEMBERED, np.int64)
-        self._room = NAMES_REMEMBERED
+        self._free = NAMES_REMEMBERED
 
     def first_repeat(self, names: Strings) -> int | None:
         """The number of the first of these names that was seen before."""
-        found = _first_repeat(names.data, names.offsets, self._table, self._room)
-        self._room -= len(names)
+        found = _first_repeat(names.data, names.offsets, self._table, self._free)
+        self._free -= len(names)
         return found if found >= 0 else None
 
 
 @kernel
-def _first_repeat(data: Bytes, offsets: Ints, table: Ints, room: int) -> int:
+def _first_repeat(data: Bytes, offsets: Ints, table: Ints, free: int) -> int:
     mask = len(table) - 1
     for number in range(len(offsets) - 1):
         digest = _MULTIPLIER
@@ -46,7 +46,7 @@ def _first_repeat(data: Bytes, offsets: Ints, table: Ints, room: int) -> int:
             slot = (slot + 1) & mask
         if table[slot]:
             return number
-        if number < room:
+        if number < free:
             table[slot] = digest
     return -1
 
@@ -68,17 +68,17 @@ class Strangers:
         self._alphabet = alphabet
         self._length = self._marked = self._line = 0  # of the record that is still open
 
-    def first_line(self, piece: Piece) -> int | None:
-        """The line of the first such record that ends in this piece."""
+    def first_line(self, parsed: Parsed) -> int | None:
+        """The line of the first such record that ends in this stretch."""
         is_dna = self._alphabet == "dna"
-        marks = among(piece.text, AMINO_ACIDS_ONLY if is_dna else NUCLEOTIDES)
-        bounds = np.concatenate([[0], piece.starts, [len(piece.text)]])
+        marks = among(parsed.text, AMINO_ACIDS_ONLY if is_dna else NUCLEOTIDES)
+        bounds = np.concatenate([[0], parsed.starts, [len(parsed.text)]])
         lengths, marked = np.diff(bounds), np.diff(np.searchsorted(np.flatnonzero(marks), bounds))
-        lines = np.append(self._line, piece.lines)
+        lines = np.append(self._line, parsed.lines)
         lengths[0] += self._length
         marked[0] += self._marked
         self._length, self._marked, self._line = lengths[-1], marked[-1], lines[-1]
         strange = 10 * marked > lengths if is_dna else marked == lengths
         strange &= lengths >= _SHORTEST[self._alphabet]
-        strange[-1] &= not piece.unfinished
+        strange[-1] &= not parsed.unfinished
         return int(lines[strange.argmax()]) if strange.any() else None

@@ -1,4 +1,8 @@
-"""One open input: read, decompressed and decoded, the same way for every format."""
+"""One open input: read, decompressed and decoded, the same way for every format.
+
+A byte-order mark wins over the `encoding` option. With neither, bytes pass unchanged, and a warning
+is given if they are not UTF-8.
+"""
 
 from __future__ import annotations
 
@@ -6,16 +10,23 @@ import codecs
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import chain
 from threading import Event
 
 from streamfm.errors import InputError, StreamFMError, UsageError, printable
-from streamfm.inputs.chunks import Chunks, peek, place, read_chunks
-from streamfm.inputs.decode import UTF8, convert, find_encoding, watch_utf8
-from streamfm.inputs.decompress import decompress
+from streamfm.inputs.chunks import Chunks, decompress, peek, peek_mark, place, read_chunks
 
 Warn = Callable[[str], None]
 ALPHABETS = ("dna", "protein", "bytes")
 BLOCK_SIZE = 1 << 20
+UTF8 = "utf-8"
+_MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: UTF8,
+}
 
 
 def ignore(message: str) -> None:
@@ -61,9 +72,9 @@ class Document:
         with closing(self._raw):
             chunks = decompress(self._raw, self.path, self.reading.block_size)
             if not verbatim:
-                self.encoding, chunks = find_encoding(chunks, self.reading.encoding)
+                self.encoding, chunks = _find_encoding(chunks, self.reading.encoding)
             yield from (
-                chunks if self.encoding == UTF8 else convert(chunks, self.encoding, self.path)
+                chunks if self.encoding == UTF8 else _convert(chunks, self.encoding, self.path)
             )
 
     def close(self) -> None:
@@ -81,7 +92,7 @@ class Document:
 
     def chunks(self) -> Chunks:
         """The content, exactly."""
-        return watch_utf8(self._chunks, self._not_utf8)
+        return _watch_utf8(self._chunks, self._not_utf8)
 
     def _not_utf8(self) -> None:
         self.encoding = "bytes"
@@ -93,15 +104,15 @@ class Document:
 
     def line_chunks(self) -> Chunks:
         """The content, cut anywhere but inside a CRLF, and with a line end after the last line."""
-        held, ended = b"", True
+        pending, ended = b"", True
         for chunk in self.chunks():
-            chunk = held + chunk
+            chunk = pending + chunk
             ended = chunk.endswith((b"\n", b"\r"))
-            chunk, held = (chunk[:-1], b"\r") if chunk.endswith(b"\r") else (chunk, b"")
+            chunk, pending = (chunk[:-1], b"\r") if chunk.endswith(b"\r") else (chunk, b"")
             if chunk:
                 yield chunk
-        if held or not ended:
-            yield held or b"\n"
+        if pending or not ended:
+            yield pending or b"\n"
 
     def lines(
         self, longest: int, too_long: Callable[[int], StreamFMError]
@@ -129,3 +140,59 @@ class Document:
     def error(self, line: int | None, message: str) -> InputError:
         """An error that names this file and the line."""
         return InputError(f"{place(self.path, line)}: {message}")
+
+
+def known_encoding(name: str | None) -> str | None:
+    """The usual name of the encoding that the user asked for."""
+    if name is None:
+        return None
+    try:
+        "".encode(name)  # refuses codecs that are not for text, such as base64
+        return codecs.lookup(name).name.removesuffix("-sig")
+    except (LookupError, ValueError):
+        raise UsageError(
+            f"--encoding: '{printable(name)}' is unknown. Try utf-8, latin-1, cp1252 or utf-16-le."
+        ) from None
+
+
+def _find_encoding(chunks: Chunks, asked: str | None) -> tuple[str, Chunks]:
+    """The encoding to read the chunks in, and the chunks again."""
+    mark, chunks = peek_mark(chunks, tuple(_MARKS))
+    return _MARKS[mark] if mark else asked or UTF8, chunks
+
+
+def _convert(chunks: Chunks, encoding: str, path: str) -> Chunks:
+    """The chunks in UTF-8."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
+    for chunk in chain(chunks, [b""]):
+        try:
+            converted = decoder.decode(chunk, not chunk).encode()
+        except UnicodeError as error:
+            if isinstance(error, UnicodeDecodeError):
+                line += error.object[: error.start].count(b"\n")
+            raise InputError(
+                f"{place(path, line)}: not valid {encoding}. Give the right --encoding; "
+                "to index a binary file, give --format text --encoding utf-8."
+            ) from error
+        line += converted.count(b"\n")
+        if converted:
+            yield converted
+
+
+def _watch_utf8(chunks: Chunks, report: Callable[[], None]) -> Chunks:
+    """The chunks unchanged. Calls `report` once if they are not UTF-8."""
+    decoder = codecs.getincrementaldecoder(UTF8)()
+    chunk = b""
+    try:
+        for chunk in chunks:
+            if not chunk.isascii() or decoder.getstate()[0]:
+                decoder.decode(chunk)
+            yield chunk
+        chunk = b""
+        decoder.decode(chunk, True)
+    except UnicodeDecodeError:
+        report()
+        if chunk:
+            yield chunk
+        yield from chunks

@@ -10,8 +10,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamfm.errors import InputError, UsageError
-from streamfm.inputs.chunks import STANDARD_INPUT, peek_mark, place, read_chunks, unreadable
-from streamfm.inputs.decompress import MARKS, decompress
+from streamfm.inputs.chunks import (
+    MARKS,
+    STANDARD_INPUT,
+    decompress,
+    peek_mark,
+    place,
+    read_chunks,
+    unreadable,
+)
 from streamfm.inputs.document import Reading
 
 #: How much content is unpacked to measure a ratio of compression, and in what steps.

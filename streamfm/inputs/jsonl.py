@@ -14,7 +14,7 @@ import numpy as np
 from streamfm.arrays import Strings
 from streamfm.errors import InputError, StreamFMError, printable
 from streamfm.inputs.document import Document
-from streamfm.inputs.parse import Piece
+from streamfm.inputs.parse import Parsed
 
 LONGEST_LINE = 64 << 20
 _KEYS_SHOWN, _KEY_WIDTH = 12, 40
@@ -40,7 +40,7 @@ def parse_jsonl(
     keep: bool = False,
     longest: int = LONGEST_LINE,
     too_long: Callable[[int], StreamFMError] | None = None,
-) -> Iterator[Piece]:
+) -> Iterator[Parsed]:
     """The string under the first of the fields that each line has.
 
     An entry without an id is named `path:number` if `numbered`, and otherwise by its string.
@@ -65,7 +65,7 @@ def parse_jsonl(
             names.append(name or (b"%s:%d" % (path, number) if numbered else texts[-1]))
         packed, entries = Strings.of(texts), Strings.of(line * keep for _, line in lines)
         numbers = np.array([number for number, _ in lines], np.int64)
-        yield Piece(
+        yield Parsed(
             *(packed.data, packed.offsets[:-1], Strings.of(names), numbers),
             *(entries.data, entries.offsets[:-1]),
             unfinished=False,

@@ -15,7 +15,7 @@ from streamfm.inputs.chunks import place
 from streamfm.inputs.document import Document
 from streamfm.inputs.formats import FASTA, FASTQ
 
-#: A piece has at most one entry for this many bytes of the block size.
+#: A stretch has at most one entry for this many bytes of the block size.
 _BYTES_PER_ENTRY = 16
 _REPAIR = "Mend the file, or fetch it again."
 _FAULTS = {
@@ -35,7 +35,7 @@ _FAULTS_OF_ENTRIES = (scan.NO_PLUS, scan.FEW_QUALITIES, scan.MANY_QUALITIES)
 
 
 @dataclass(frozen=True, slots=True)
-class Piece:
+class Parsed:
     """A stretch of a parsed file. What precedes the first start continues the entry before."""
 
     text: Bytes
@@ -44,27 +44,27 @@ class Piece:
     lines: Ints
     entries: Bytes
     entry_starts: Ints
-    unfinished: bool  # whether the next piece may continue the last entry
+    unfinished: bool  # whether the next stretch may continue the last entry
 
 
 def parse(
     document: Document, layout: int, *, trim: bool = True, keep: bool = False
-) -> Iterator[Piece]:
-    """The entries of a document in one of the kernel's layouts. The last piece is finished."""
-    room = document.reading.block_size
+) -> Iterator[Parsed]:
+    """The entries of a document in one of the kernel's layouts. The last stretch is finished."""
+    limit = document.reading.block_size
     state = np.zeros(scan.SLOTS, np.int64)
     state[scan.LINE] = 1
-    work = _workspace(document, 0, state)
+    buffers = _buffers(document, 0, state)
     left = b""
     for chunk in document.line_chunks():
         at, end = 0, len(left) + len(chunk)
-        if end + scan.PADDING > len(work.data):
-            work = _workspace(document, end + end // 8, state)
-        data = work.data.data
+        if end + scan.PADDING > len(buffers.data):
+            buffers = _buffers(document, end + end // 8, state)
+        data = buffers.data.data
         data[: len(left)], data[len(left) : end], data[end] = left, chunk, ord("\n")
-        while (reached := scan.scan(work, at, end, layout, trim, keep, room)) > at:
+        while (reached := scan.scan(buffers, at, end, layout, trim, keep, limit)) > at:
             _check(document, state, layout)
-            yield _collect(work)
+            yield _collect(buffers)
             at = reached
         _check(document, state, layout)
         left = bytes(data[at:end])
@@ -75,35 +75,39 @@ def parse(
     if layout == FASTQ and state[scan.OWED]:
         raise _fault(document, state, layout, scan.FEW_QUALITIES)
     state[scan.DUE] = scan.NOTHING
-    yield _collect(work)
+    yield _collect(buffers)
 
 
-def _workspace(document: Document, size: int, state: Ints) -> scan.Workspace:
+def _buffers(document: Document, size: int, state: Ints) -> scan.Buffers:
     """Arrays that hold whatever the kernel can make of `size` bytes."""
-    room = document.reading.block_size
+    limit = document.reading.block_size
     prefix = bytearray(os.fsencode(document.path) + b":" + bytes(scan.PADDING))
     data, text, entries = (np.empty(size + scan.PADDING, np.uint8) for _ in range(3))
-    names = np.empty(max(size, room) + len(prefix), np.uint8)
-    starts, name_starts, entry_starts, lines = np.empty((4, room // _BYTES_PER_ENTRY + 1), np.int64)
-    return scan.Workspace(
+    names = np.empty(max(size, limit) + len(prefix), np.uint8)
+    starts, name_starts, entry_starts, lines = np.empty(
+        (4, limit // _BYTES_PER_ENTRY + 1), np.int64
+    )
+    return scan.Buffers(
         *(data, np.frombuffer(prefix, np.uint8), text, names, entries),
         *(starts, name_starts, entry_starts, lines, state),
     )
 
 
-def _collect(work: scan.Workspace) -> Piece:
+def _collect(buffers: scan.Buffers) -> Parsed:
     """Copies the kernel's output away, and empties it."""
-    sizes = work.state[scan.COUNT : scan.ENTRIES_SIZE + 1]
+    sizes = buffers.state[scan.COUNT : scan.ENTRIES_SIZE + 1]
     count, text_size, names_size, entries_size = sizes.tolist()
     sizes[:] = 0
-    return Piece(
-        work.text[:text_size].copy(),
-        work.starts[:count].copy(),
-        Strings(work.names[:names_size].copy(), np.append(work.name_starts[:count], names_size)),
-        work.lines[:count].copy(),
-        work.entries[:entries_size].copy(),
-        work.entry_starts[:count].copy(),
-        unfinished=bool(work.state[scan.DUE] != scan.NOTHING),
+    return Parsed(
+        buffers.text[:text_size].copy(),
+        buffers.starts[:count].copy(),
+        Strings(
+            buffers.names[:names_size].copy(), np.append(buffers.name_starts[:count], names_size)
+        ),
+        buffers.lines[:count].copy(),
+        buffers.entries[:entries_size].copy(),
+        buffers.entry_starts[:count].copy(),
+        unfinished=bool(buffers.state[scan.DUE] != scan.NOTHING),
     )
 
 

@@ -17,7 +17,6 @@ from streamfm.errors import MemoryBudgetError, printable
 from streamfm.inputs import scan
 from streamfm.inputs.checks import among
 from streamfm.inputs.chunks import place
-from streamfm.inputs.decode import known_encoding
 from streamfm.inputs.document import (
     ALPHABETS,
     BLOCK_SIZE,
@@ -26,10 +25,11 @@ from streamfm.inputs.document import (
     Warn,
     check_choice,
     ignore,
+    known_encoding,
 )
 from streamfm.inputs.formats import JSON_LINES, PATTERN_FORMATS, PATTERN_PARSERS
 from streamfm.inputs.jsonl import parse_jsonl
-from streamfm.inputs.parse import Piece, parse
+from streamfm.inputs.parse import Parsed, parse
 from streamfm.inputs.sniff import sniff_patterns
 
 #: An entry may take this many bytes for each of its pattern's, as a JSON escape does.
@@ -98,7 +98,7 @@ def read_patterns(
         format = sniff_patterns(document, format, field, alphabet)
         trim = alphabet != "bytes" or format in ("fasta", "fastq")
         if PATTERN_PARSERS[format] == JSON_LINES:
-            pieces = parse_jsonl(
+            stretches = parse_jsonl(
                 document,
                 [field] if field else ["pattern", "text"],
                 trim=trim,
@@ -108,8 +108,8 @@ def read_patterns(
                 too_long=partial(_too_long, path, longest),
             )
         else:
-            pieces = parse(document, PATTERN_PARSERS[format], trim=trim, keep=keep_entries)
-        for block, lines in _whole_patterns(pieces, path, longest):
+            stretches = parse(document, PATTERN_PARSERS[format], trim=trim, keep=keep_entries)
+        for block, lines in _whole_patterns(stretches, path, longest):
             unmatchable.add(block.patterns, lines)
             names = block.patterns if format == "lines" else block.names
             yield PatternBlock(block.patterns, names, block.entries if keep_entries else None)
@@ -139,16 +139,16 @@ def _too_long(path: str, longest: int, line: int) -> MemoryBudgetError:
 
 
 def _whole_patterns(
-    pieces: Iterator[Piece], path: str, longest: int
+    stretches: Iterator[Parsed], path: str, longest: int
 ) -> Iterator[tuple[PatternBlock, Ints]]:
-    """Holds back each piece's unfinished entry. Yields the others, with their line numbers."""
+    """Keeps back each stretch's unfinished entry. Yields the others, with their line numbers."""
     texts, entries = _Seam(), _Seam()
-    name, line = Strings.of([]), np.empty(0, np.int64)  # of the entry held back, if there is one
-    for piece in pieces:
-        names, lines = Strings.join([name, piece.names]), np.concatenate([line, piece.lines])
-        count = len(lines) - piece.unfinished
-        offsets = texts.add(piece.text, piece.starts, len(line))
-        entry_offsets = entries.add(piece.entries, piece.entry_starts, len(line))
+    name, line = Strings.of([]), np.empty(0, np.int64)  # of the entry kept back, if there is one
+    for parsed in stretches:
+        names, lines = Strings.join([name, parsed.names]), np.concatenate([line, parsed.lines])
+        count = len(lines) - parsed.unfinished
+        offsets = texts.add(parsed.text, parsed.starts, len(line))
+        entry_offsets = entries.add(parsed.entries, parsed.entry_starts, len(line))
         over = (np.diff(offsets) > longest) | (np.diff(entry_offsets) > _longest_entry(longest))
         if over.any():
             raise _too_long(path, longest, lines[over.argmax()])
@@ -168,10 +168,10 @@ class _Seam:
         self._parts: list[Bytes] = []
         self._size = 0
 
-    def add(self, data: Bytes, starts: Ints, held: int) -> Ints:
-        """Appends the data. Returns the offsets of the `held` strings (0 or 1) and the new ones."""
-        offsets = np.zeros(held + len(starts) + 1, np.int64)
-        np.add(starts, self._size, out=offsets[held:-1])
+    def add(self, data: Bytes, starts: Ints, carried: int) -> Ints:
+        """Appends the data. Returns the offsets of `carried` strings (0 or 1) and the new ones."""
+        offsets = np.zeros(carried + len(starts) + 1, np.int64)
+        np.add(starts, self._size, out=offsets[carried:-1])
         if len(data) or not self._parts:
             self._parts.append(data)
         offsets[-1] = self._size = self._size + len(data)

@@ -21,20 +21,21 @@ from streamfm.arrays import Bytes, Ints, Strings, offsets_of
 from streamfm.errors import InputError, printable
 from streamfm.inputs.checks import SeenNames, Strangers
 from streamfm.inputs.chunks import place
-from streamfm.inputs.decode import UTF8, known_encoding
 from streamfm.inputs.document import (
     ALPHABETS,
     BLOCK_SIZE,
+    UTF8,
     Document,
     Reading,
     Warn,
     check_choice,
     ignore,
+    known_encoding,
 )
 from streamfm.inputs.files import content_size, list_files
 from streamfm.inputs.formats import JSON_LINES, RECORD_FORMATS, RECORD_PARSERS, WHOLE_FILE
 from streamfm.inputs.jsonl import parse_jsonl
-from streamfm.inputs.parse import Piece, parse
+from streamfm.inputs.parse import Parsed, parse
 from streamfm.inputs.sniff import sniff_alphabet, sniff_records
 
 _KINDS = {"dna": "DNA", "protein": "protein", "bytes": "text"}
@@ -135,14 +136,14 @@ class RecordReader:
 
     def __iter__(self) -> Iterator[RecordBlock]:
         blocks: list[RecordBlock] = []
-        held = 0
+        gathered = 0
         try:
             for block in self._blocks():
-                if blocks and held + block.nbytes > self._reading.block_size:
+                if blocks and gathered + block.nbytes > self._reading.block_size:
                     yield RecordBlock.join(blocks)
-                    blocks, held = [], 0
+                    blocks, gathered = [], 0
                 blocks.append(block)
-                held += block.nbytes
+                gathered += block.nbytes
             if blocks:
                 yield RecordBlock.join(blocks)
         finally:
@@ -187,16 +188,16 @@ class RecordReader:
         if guessing and alphabet not in (None, self.alphabet):
             raise self._mixed(document, None, str(alphabet))
         strangers = Strangers(self.alphabet) if guessing and self.alphabet != "bytes" else None
-        for piece in self._pieces(document, format):
-            if strangers and (line := strangers.first_line(piece)):
+        for parsed in self._parse(document, format):
+            if strangers and (line := strangers.first_line(parsed)):
                 raise self._mixed(document, line, "protein" if self.alphabet == "dna" else "dna")
-            self._check_names(document, piece)
-            if len(piece.text) or len(piece.starts):
-                yield RecordBlock(piece.text, piece.starts, piece.names)
+            self._check_names(document, parsed)
+            if len(parsed.text) or len(parsed.starts):
+                yield RecordBlock(parsed.text, parsed.starts, parsed.names)
         self.formats = tuple(sorted({*self.formats, format}))
         self.encodings = tuple(sorted({*self.encodings, document.encoding}))
 
-    def _pieces(self, document: Document, format: str) -> Iterator[Piece]:
+    def _parse(self, document: Document, format: str) -> Iterator[Parsed]:
         trim, parser = self.alphabet != "bytes", RECORD_PARSERS[format]
         if parser == WHOLE_FILE:
             return _whole_file(document)
@@ -204,14 +205,14 @@ class RecordReader:
             return parse_jsonl(document, [self._field or "text"], trim=trim, numbered=True)
         return parse(document, parser, trim=trim or format != "lines")
 
-    def _check_names(self, document: Document, piece: Piece) -> None:
+    def _check_names(self, document: Document, parsed: Parsed) -> None:
         if "names" in self._reading.warned:
             return
-        if (number := self._seen_names.first_repeat(piece.names)) is not None:
+        if (number := self._seen_names.first_repeat(parsed.names)) is not None:
             self._reading.warn_once(
                 "names",
-                f"{place(document.path, piece.lines[number])}: duplicate record name "
-                f"'{printable(piece.names[number][:_NAME_WIDTH])}'. All records are indexed, "
+                f"{place(document.path, parsed.lines[number])}: duplicate record name "
+                f"'{printable(parsed.names[number][:_NAME_WIDTH])}'. All records are indexed, "
                 "but one whose name is not unique cannot be extracted by name.",
             )
 
@@ -224,11 +225,11 @@ class RecordReader:
         )
 
 
-def _whole_file(document: Document) -> Iterator[Piece]:
+def _whole_file(document: Document) -> Iterator[Parsed]:
     """A file as one record, named by its path."""
     no_bytes, no_ints, zero = np.empty(0, np.uint8), np.empty(0, np.int64), np.zeros(1, np.int64)
     name, no_names = Strings.of([os.fsencode(document.path)]), Strings.of([])
-    yield Piece(no_bytes, zero, name, zero + 1, no_bytes, zero, unfinished=True)
+    yield Parsed(no_bytes, zero, name, zero + 1, no_bytes, zero, unfinished=True)
     for chunk in document.chunks():
         text = np.frombuffer(bytearray(chunk), np.uint8)
-        yield Piece(text, no_ints, no_names, no_ints, no_bytes, no_ints, unfinished=True)
+        yield Parsed(text, no_ints, no_names, no_ints, no_bytes, no_ints, unfinished=True)

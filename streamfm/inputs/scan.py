@@ -40,7 +40,7 @@ _NO_BREAK_LEAD, _NO_BREAK_TAIL = "\N{NO-BREAK SPACE}".encode()
 _LETTER_BITS = 0x4040404040404040
 
 
-class Workspace(NamedTuple):
+class Buffers(NamedTuple):
     """The kernel's input, output and state."""
 
     data: Bytes
@@ -176,24 +176,24 @@ def _fastq_line(lead: int, state: Ints) -> int:
 
 
 @inline
-def _begin_entry(work: Workspace, first: int, last: int, layout: int) -> None:
+def _begin_entry(buffers: Buffers, first: int, last: int, layout: int) -> None:
     """Notes where an entry starts, and names it after its first line or that line's number."""
-    state = work.state
+    state = buffers.state
     number, size = unsigned(state[COUNT]), state[NAMES_SIZE]
-    work.starts[number] = state[TEXT_SIZE]
-    work.name_starts[number] = size
-    work.entry_starts[number] = state[ENTRIES_SIZE]
-    work.lines[number] = state[ENTRY_LINE] = state[LINE]
+    buffers.starts[number] = state[TEXT_SIZE]
+    buffers.name_starts[number] = size
+    buffers.entry_starts[number] = state[ENTRIES_SIZE]
+    buffers.lines[number] = state[ENTRY_LINE] = state[LINE]
     state[COUNT] += 1
     state[DUE], state[OWED], state[OWED_LINES] = SEQUENCE, 0, 0
     if layout == RECORD_LINES:
-        size = _append(work.prefix, 0, len(work.prefix) - PADDING, work.names, size)
-        state[NAMES_SIZE] = _append_number(state[LINE], work.names, size)
+        size = _append(buffers.prefix, 0, len(buffers.prefix) - PADDING, buffers.names, size)
+        state[NAMES_SIZE] = _append_number(state[LINE], buffers.names, size)
     elif layout != PATTERN_LINES:
-        first = end = _skip_blanks(work.data, first + 1, last)
-        while not _is_blank(work.data[unsigned(end)]):
+        first = end = _skip_blanks(buffers.data, first + 1, last)
+        while not _is_blank(buffers.data[unsigned(end)]):
             end += 1
-        state[NAMES_SIZE] = _append(work.data, first, end, work.names, size)
+        state[NAMES_SIZE] = _append(buffers.data, first, end, buffers.names, size)
 
 
 @inline
@@ -215,12 +215,12 @@ def _take(data: Bytes, first: int, last: int, text: Bytes, state: Ints, layout: 
 
 
 @inline
-def _take_tidy_fastq(work: Workspace, at: int, stop: int, end: int, keep: bool) -> int:
+def _take_tidy_fastq(buffers: Buffers, at: int, stop: int, end: int, keep: bool) -> int:
     """Takes the entry whose header is `data[at:stop]` in one step, if it is four tidy lines.
 
     Returns where the entry ends, or 0 to leave it to be read line by line, which is slower.
     """
-    data, state = work.data, work.state
+    data, state = buffers.data, buffers.state
     if stop == end or data[unsigned(at)] != _AT or stop - at > LONGEST_HEADER:
         return 0
     sequence = stop + 1
@@ -235,11 +235,11 @@ def _take_tidy_fastq(work: Workspace, at: int, stop: int, end: int, keep: bool) 
         return 0
     if data[unsigned(sequence)] == _AT:
         return 0
-    if not _append_letters(data, sequence, plus - 1, work.text, state[TEXT_SIZE]):
+    if not _append_letters(data, sequence, plus - 1, buffers.text, state[TEXT_SIZE]):
         return 0
-    _begin_entry(work, at, stop, FASTQ)
+    _begin_entry(buffers, at, stop, FASTQ)
     if keep:
-        state[ENTRIES_SIZE] = _append(data, at, last + 1, work.entries, state[ENTRIES_SIZE])
+        state[ENTRIES_SIZE] = _append(data, at, last + 1, buffers.entries, state[ENTRIES_SIZE])
     state[TEXT_SIZE] += last - quality
     state[DUE] = NOTHING
     state[LINE] += 4
@@ -247,18 +247,20 @@ def _take_tidy_fastq(work: Workspace, at: int, stop: int, end: int, keep: bool) 
 
 
 @kernel
-def scan(work: Workspace, at: int, end: int, layout: int, trim: bool, keep: bool, room: int) -> int:
-    """Parses `data[at:end]` until a fault, or until the entries or `room` bytes of names run out.
+def scan(
+    buffers: Buffers, at: int, end: int, layout: int, trim: bool, keep: bool, limit: int
+) -> int:
+    """Parses `data[at:end]` until a fault, or until the entries or `limit` bytes of names run out.
 
     `trim` drops blanks from the ends of lines, and `keep` copies each entry's own bytes.
     Returns how far it got.
     """
-    data, state = work.data, work.state
-    while at < end and state[COUNT] < len(work.starts) and state[NAMES_SIZE] < room:
+    data, state = buffers.data, buffers.state
+    while at < end and state[COUNT] < len(buffers.starts) and state[NAMES_SIZE] < limit:
         stop = _line_end(data, at)
         whole, fresh = stop < end, state[KIND] == NOTHING
         if layout == FASTQ and fresh and state[DUE] == NOTHING:
-            after = _take_tidy_fastq(work, at, stop, end, keep)
+            after = _take_tidy_fastq(buffers, at, stop, end, keep)
             if after:
                 at = after
                 continue
@@ -284,16 +286,16 @@ def scan(work: Workspace, at: int, end: int, layout: int, trim: bool, keep: bool
             if state[FAULT] or (kind == HEADER and not whole):
                 break
             if kind in (HEADER, PLAIN):
-                _begin_entry(work, first, last, layout)
+                _begin_entry(buffers, first, last, layout)
             state[KIND] = kind
-        _take(data, first, last, work.text, state, layout)
+        _take(data, first, last, buffers.text, state, layout)
         if state[FAULT]:
             break
         at = stop + 1 if whole else last
         if whole and at < end and data[unsigned(stop)] == _CR and data[unsigned(at)] == _LF:
             at += 1
         if keep and state[DUE] != NOTHING:
-            state[ENTRIES_SIZE] = _append(data, start, at, work.entries, state[ENTRIES_SIZE])
+            state[ENTRIES_SIZE] = _append(data, start, at, buffers.entries, state[ENTRIES_SIZE])
         if whole:
             if state[KIND] == PLAIN or (state[KIND] == QUALITY and not state[OWED]):
                 state[DUE] = NOTHING
