@@ -7,6 +7,7 @@ is given if they are not UTF-8.
 from __future__ import annotations
 
 import codecs
+import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -47,12 +48,13 @@ class Reading:
     warn: Warn = ignore
     block_size: int = BLOCK_SIZE
     stop: Event | None = None
-    warned: set[str] = field(default_factory=set)
+    origin: str = ""  # the folder that relative paths start from
+    warned: dict[str, str] = field(default_factory=dict)
 
     def warn_once(self, kind: str, message: str) -> None:
         """Gives the warning, unless one of its kind was given before."""
         if kind not in self.warned:
-            self.warned.add(kind)
+            self.warned[kind] = message
             self.warn(message)
 
 
@@ -64,7 +66,9 @@ class Document:
         self.path = path
         self.reading = reading
         self.encoding = UTF8
-        self._raw = read_chunks(path, reading.block_size, reading.stop)
+        self._raw = read_chunks(
+            os.path.join(reading.origin, path), reading.block_size, reading.stop
+        )
         self._chunks = self._decode(verbatim)
         self._peeked = 0
 

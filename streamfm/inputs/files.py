@@ -35,6 +35,22 @@ class File(NamedTuple):
     is_pipe: bool
 
 
+class Share(NamedTuple):
+    """Some of a reader's files, for another process to read as that reader would."""
+
+    files: list[File]
+    origin: str  # the folder that relative paths start from
+    model: str  # the file that settled the alphabet
+    alphabet: str
+
+    def is_visible(self) -> bool:
+        """Whether this process sees the files as they were listed."""
+        try:
+            return all(_file(f.path, os.stat(Path(self.origin, f.path))) == f for f in self.files)
+        except OSError:
+            return False
+
+
 def list_files(inputs: Sequence[str], output: Path | None, reading: Reading) -> list[File]:
     """The inputs in order, with each folder replaced by its files in sorted order."""
     if inputs.count(STANDARD_INPUT) > 1:

@@ -92,7 +92,7 @@ def read_patterns(
     check_choice("--pattern-format", format, PATTERN_FORMATS)
     check_choice("alphabet", alphabet, ALPHABETS)
     path, reading = os.fspath(source), Reading(known_encoding(encoding), warn, block_size, stop)
-    reading.warned.add("gaps")  # the warning about unmatchable patterns covers them
+    reading.warned["gaps"] = ""  # the warning about unmatchable patterns covers them
     unmatchable = _Unmatchable(alphabet)
     with closing(Document(path, reading)) as document:
         format = sniff_patterns(document, format, field, alphabet)

@@ -32,7 +32,7 @@ from streamfm.inputs.document import (
     ignore,
     known_encoding,
 )
-from streamfm.inputs.files import content_size, list_files
+from streamfm.inputs.files import Share, content_size, list_files
 from streamfm.inputs.formats import JSON_LINES, RECORD_FORMATS, RECORD_PARSERS, WHOLE_FILE
 from streamfm.inputs.jsonl import parse_jsonl
 from streamfm.inputs.parse import Parsed, parse
@@ -80,13 +80,14 @@ class _Sniffed(NamedTuple):
 class RecordReader:
     """Reads files, folders, pipes and "-" as blocks of records. It can be iterated once.
 
-    `alphabet`, `files`, `size` and `fingerprint` hold from the start; `formats` and `encodings`
-    after the last block. Setting `stop` makes a read that waits on a pipe raise `InputError`.
+    `alphabet`, `model` (the file that settled it), `listed`, `files`, `size` and `fingerprint` hold
+    from the start; `formats` and `encodings` after the last block.
+    Setting `stop` makes a read that waits on a pipe raise `InputError`.
     """
 
     def __init__(
         self,
-        inputs: Sequence[str | os.PathLike[str]],
+        inputs: Sequence[str | os.PathLike[str]] | Share,
         *,
         format: str = "auto",
         field: str | None = None,
@@ -103,36 +104,45 @@ class RecordReader:
         check_choice("--alphabet", alphabet, ("auto", *ALPHABETS))
         self._format, self._field, self._asked_alphabet = format, field, alphabet
         self._reading = Reading(known_encoding(encoding), warn, block_size, stop)
-        self._files = list_files([os.fspath(path) for path in inputs], output, self._reading)
-        self.files = [file.path for file in self._files]
+        self.warnings = self._reading.warned  #: those given so far, by kind
+        if isinstance(inputs, Share):
+            self.listed, self._reading.origin = inputs.files, inputs.origin
+        else:
+            self.listed = list_files([os.fspath(path) for path in inputs], output, self._reading)
+        self.files = [file.path for file in self.listed]
         self.formats: tuple[str, ...] = ()
         self.encodings: tuple[str, ...] = ()
         self._unopened = iter(self.files)
         self._opened: deque[_Sniffed] = deque()
         self._seen_names = SeenNames()
+        if isinstance(inputs, Share):
+            self.model: str | None = inputs.model
+            self.alphabet, self._has_qualities = inputs.alphabet, False
+            return
         while self._open_next() and self._opened[-1].alphabet is None:
             pass
-        self._model = self._opened[-1] if self._opened else None
+        last = self._opened[-1] if self._opened else None
+        self.model = last.document.path if last else None
+        self._has_qualities = last is not None and last.format == "fastq"
         formats = {sniffed.format for sniffed in self._opened}
-        guess = (self._model and self._model.alphabet) or ("dna" if "fasta" in formats else "bytes")
-        self.alphabet: str = guess if alphabet == "auto" else alphabet
+        guess = (last and last.alphabet) or ("dna" if "fasta" in formats else "bytes")
+        self.alphabet = guess if alphabet == "auto" else alphabet
 
     @cached_property
     def size(self) -> int | None:
         """About how many symbols there are in all, or None if an input is a pipe."""
-        if any(file.is_pipe for file in self._files):
+        if any(file.is_pipe for file in self.listed):
             return None
-        has_qualities = self._model is not None and self._model.format == "fastq"
-        return content_size(self._files) // (2 if has_qualities else 1)
+        return content_size(self.listed) // (2 if self._has_qualities else 1)
 
     @cached_property
     def fingerprint(self) -> str | None:
         """Changes with the options, paths, sizes and times; None if an input is a pipe."""
-        if any(file.is_pipe for file in self._files):
+        if any(file.is_pipe for file in self.listed):
             return None
         options = (self._format, self._field, self._reading.encoding, self._asked_alphabet)
         places = [os.path.abspath(path) for path in self.files]
-        return hashlib.sha256(ascii((options, self._files, places)).encode()).hexdigest()
+        return hashlib.sha256(ascii((options, self.listed, places)).encode()).hexdigest()
 
     def __iter__(self) -> Iterator[RecordBlock]:
         blocks: list[RecordBlock] = []
@@ -217,7 +227,7 @@ class RecordReader:
             )
 
     def _mixed(self, document: Document, line: int | None, alphabet: str) -> InputError:
-        model = (self._model.document if self._model else document).path
+        model = self.model or document.path
         return document.error(
             line,
             f"this looks like {_KINDS[alphabet]}, but {place(model)} was taken for "

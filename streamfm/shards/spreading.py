@@ -9,7 +9,6 @@ from __future__ import annotations
 import asyncio
 import os
 from collections import deque
-from collections.abc import Iterator
 from contextlib import aclosing, closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,10 +19,8 @@ from typing import Any
 import numpy as np
 
 from streamfm.errors import InputError, StorageError
-from streamfm.inputs import RecordBlock, RecordReader
-from streamfm.inputs.document import Document
-from streamfm.inputs.files import File
-from streamfm.inputs.records import _Sniffed
+from streamfm.inputs import RecordReader
+from streamfm.inputs.files import Share
 from streamfm.shards.catalog import absolute
 from streamfm.shards.cluster import Cluster
 from streamfm.shards.folder import remove
@@ -69,64 +66,36 @@ class _Run:
     recipe: Recipe
     scratch: Path | None
     options: ReaderOptions
-    model: str  # the file that settled the alphabet
-    origin: str  # of relative paths
-    files: list[File]
+    share: Share
     size: int
 
     def __call__(self, place: Place) -> Outcome:
-        maker, outcome = _maker(self.recipe, self.scratch, place), Outcome()
-        with _RunReader(self, maker.stop, outcome.warnings) as reader:
-            outcome.shards = maker.shards(reader, self.size)
-        return replace(outcome, formats=reader.formats, encodings=reader.encodings)
-
-
-class _RunReader(RecordReader):
-    """Reads a run as the reader of all the files would: with its alphabet, and its names."""
-
-    def __init__(self, run: _Run, stop: Event, warnings: dict[str, str]) -> None:
-        paths = [os.path.join(run.origin, file.path) for file in run.files]
-        if not all(map(_is_same, paths, run.files)):
+        maker = _maker(self.recipe, self.scratch, place)
+        if not self.share.is_visible():
             raise UnseenError
-        super().__init__(paths, stop=stop, **run.options)
-        self._reading.warn_once = warnings.setdefault  # type: ignore[assignment]
-        self._given = iter(run.files)
-        self._model = _Sniffed(Document(run.model, self._reading), None, None)
-        self.alphabet = run.recipe.alphabet.kind
-        self._origin = run.origin
-
-    def _read(self, document: Document, format: str, alphabet: str | None) -> Iterator[RecordBlock]:
-        given = (file.path for file in self._given)  # blank files may have been passed over
-        document.path = next(p for p in given if os.path.join(self._origin, p) == document.path)
-        return super()._read(document, format, alphabet)
-
-
-def _is_same(path: str, file: File) -> bool:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return False
-    return (status.st_size, status.st_mtime_ns) == (file.size, file.modified)
+        with RecordReader(self.share, stop=maker.stop, **self.options) as reader:
+            shards = maker.shards(reader, self.size)
+        return Outcome(shards, reader.formats, reader.encodings, reader.warnings)
 
 
 def _runs(job: Job, recipe: Recipe, reader: RecordReader, size: int) -> list[_Run]:
     """Runs of files of about a shard each, or none if the input does not divide so."""
-    files, symbols = reader._files, reader.size
-    if not symbols or not reader._model:
+    files, symbols = reader.listed, reader.size
+    if not symbols or not reader.model:
         return []
     sizes = np.array([file.size for file in files], np.float64)
     sizes *= symbols / max(sizes.sum(), 1)
     if sizes.max() > max(size, symbols / _LEAST_SPREAD):
         return []
-    model, origin = reader._model.document.path, absolute("")
     ends, runs, first = sizes.cumsum(), [], 0
     while first < len(files):
         start = ends[first] - sizes[first]
         last = min(int(np.searchsorted(ends, start + size)) + 1, len(files))
         last = len(files) if ends[last - 1] == ends[-1] else last  # empty files make no shard
+        share = Share(files[first:last], absolute(""), reader.model, recipe.alphabet.kind)
         # A run of about one shard is not cut again, which would leave a sliver.
-        own = files[first:last], size if ends[last - 1] - start >= 2 * size else 2 * size
-        runs.append(_Run(recipe, job.scratch, job.options, model, origin, *own))
+        most = size if ends[last - 1] - start >= 2 * size else 2 * size
+        runs.append(_Run(recipe, job.scratch, job.options, share, most))
         first = last
     return runs
 
@@ -137,15 +106,15 @@ async def _by_files(cluster: Cluster, job: Job, runs: list[_Run]) -> list[Outcom
         done: list[tuple[_Run, Outcome]] = []
         while waiting:
             run, future = waiting.popleft()
-            outcome = await cluster.result(future, f"the shard from {run.files[0].path}")
+            outcome = await cluster.result(future, f"the shard from {run.share.files[0].path}")
             group.release(future)
             if outcome.shards or not (done or waiting):
                 done.append((run, outcome))
                 job.progress("shards", len(done), len(done) + len(waiting))
                 continue
             # Nothing in it can match, so its records join a neighbour's.
-            files = done.pop()[0].files + run.files if done else None
-            run = replace(run, files=files or run.files + waiting.popleft()[0].files)
+            one, two = (done.pop()[0], run) if done else (run, waiting.popleft()[0])
+            run = replace(run, share=run.share._replace(files=one.share.files + two.share.files))
             waiting.appendleft((run, group.submit([run])[0]))
     return [outcome for _, outcome in done]
 
