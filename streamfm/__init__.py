@@ -17,13 +17,11 @@ from streamfm.errors import (
 )
 
 if TYPE_CHECKING:
-    from streamfm.api.building import build_index
-    from streamfm.api.opening import open_index
-    from streamfm.building.summary import BuildSummary
-    from streamfm.consumer.public import Consumer
-    from streamfm.index.hits import Hits
-    from streamfm.index.info import Info, Stats
-    from streamfm.index.public import Index
+    from streamfm.api import Index, build_index, open_index
+    from streamfm.build.settings import BuildSummary
+    from streamfm.consumer.callers import Consumer
+    from streamfm.pipeline.info import Info, Stats
+    from streamfm.queries.hits import Hits
 
 __all__ = [
     "BuildSummary",
@@ -47,16 +45,9 @@ __all__ = [
 ]
 
 # These load on first use, because importing numba takes most of a second.
-_HOMES = {
-    "BuildSummary": "building.summary",
-    "Consumer": "consumer.public",
-    "Hits": "index.hits",
-    "Index": "index.public",
-    "Info": "index.info",
-    "Stats": "index.info",
-    "build_index": "api.building",
-    "open_index": "api.opening",
-}
+_HOMES = {"BuildSummary": "build.settings", "Consumer": "consumer.callers", "Hits": "queries.hits"}
+_HOMES |= dict.fromkeys(["Index", "build_index", "open_index"], "api")
+_HOMES |= dict.fromkeys(["Info", "Stats"], "pipeline.info")
 
 
 def __getattr__(name: str) -> Any:

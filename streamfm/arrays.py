@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,9 @@ from numpy.typing import NDArray
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+
+
+SCALE = 10_000  #: a fraction has four decimals
 
 
 def offsets_of(lengths: Ints) -> Ints:
@@ -108,3 +112,26 @@ class Strings:
         """Unpacks to Python byte strings."""
         data = self.data.tobytes()
         return [data[start:end] for start, end in pairwise(self.offsets.tolist())]
+
+
+class Picked(NamedTuple):
+    """A column whose row `i` is `strings[which[i]]`."""
+
+    strings: Strings
+    which: Ints
+
+
+class Fractions(NamedTuple):
+    """A column of numbers that are `SCALE` times too large."""
+
+    scaled: Ints
+
+    @classmethod
+    def of(cls, parts: Ints, wholes: Ints) -> Fractions:
+        """Each part's share of its whole, or 0 where that is 0."""
+        # With the extra bits the product is exact, so that ties round as they do in printf.
+        return cls(np.rint((parts / wholes.clip(1)).astype(np.longdouble) * SCALE).astype(np.int64))
+
+
+#: Numbers are not negative.
+Column = Ints | Fractions | Strings | Picked

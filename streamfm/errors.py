@@ -45,6 +45,10 @@ class IndexFormatError(StreamFMError):
     """The file is not an index, or is a damaged one."""
 
 
+class NotAnIndexError(IndexFormatError):
+    """The file does not start as an index does."""
+
+
 class IndexVersionError(IndexFormatError):
     """The index was written by a newer release."""
 

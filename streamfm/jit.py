@@ -6,27 +6,20 @@ because numba turns a mix of signed and unsigned into floats; `shift_right` is t
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from streamfm.arrays import Bytes, Ints
+from streamfm.kernel_cache import attach_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_KNOWN_NUMBA = "0.68."  # whose cached code needs no more than the runtime
-_kernels: list[Any] = []
+KERNELS: list[Any] = []  #: every kernel of the modules that are imported so far
 _I8, _I32, _I64, _I128 = (ir.IntType(bits) for bits in (8, 32, 64, 128))
 
 
@@ -45,56 +38,20 @@ def lean_kernel(function: F) -> F:
 
 def _compile(function: F, **options: bool) -> F:
     settings = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", **options}
-    try:
-        compiled = numba.njit(cache=True, **settings)(function)
-    except RuntimeError:  # no folder for the cache is writable
-        return cast(F, numba.njit(**settings)(function))
-    _kernels.append(compiled)
-    if hasattr(stored := getattr(compiled, "_cache", None), "_cache_file"):
-        _adjust(stored, function)
+    KERNELS.append(compiled := numba.njit(**settings)(function))
+    attach_cache(compiled)
     return cast(F, compiled)
-
-
-def _adjust(stored: Any, function: Callable[..., Any]) -> None:
-    """Two changes to numba's cache of a kernel, through private attributes."""
-    # Its stamp covers the kernel's own file, and would miss a change to a helper elsewhere.
-    stored._cache_file._source_stamp = _stamp(inspect.getmodule(function))
-
-    # It readies the whole compiler before it loads anything, which is a fifth of a short query.
-    def load_overload(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with suppress(OSError):
-            return stored._load_overload(signature, context)
-
-    if numba.__version__.startswith(_KNOWN_NUMBA):
-        stored.load_overload = load_overload
 
 
 def has_compiled() -> bool:
     """Whether this process has had to compile a kernel, and so may have to compile more."""
-    return any(compiled.stats.cache_misses for compiled in _kernels)
+    return any(compiled.stats.cache_misses for compiled in KERNELS)
 
 
 def inline(function: F) -> F:
     """Compiles a helper of kernels into its callers. It must not allocate or return arrays."""
     options = {"forceinline": True, "_nrt": False, "error_model": "numpy"}
     return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
-
-
-@cache
-def _stamp(module: ModuleType) -> bytes:
-    """A hash of a module's source and of the modules from which it takes compiled helpers."""
-    digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes())
-    for value in list(vars(module).values()):
-        if (
-            value in (kernel, lean_kernel, inline)
-            if inspect.isfunction(value)
-            else hasattr(value, "py_func")
-        ):
-            home = inspect.getmodule(getattr(value, "py_func", value))
-            if home is not module:
-                digest.update(_stamp(home))
-    return digest.digest()
 
 
 def _instruction(result: Any, *, arrays: int = 0) -> Callable[[Any], Any]:

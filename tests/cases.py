@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamfm.api import Index
 from streamfm.arrays import Strings
-from streamfm.building.build import Build, build_file
-from streamfm.building.layout import Layout
+from streamfm.budget import Budget
+from streamfm.build.driver import build_file
+from streamfm.build.layout import Layout
+from streamfm.build.settings import Build
 from streamfm.format.alphabet import Alphabet
-from streamfm.index.public import Index
-from streamfm.index.queries import Session
-from streamfm.index.single import Single
 from streamfm.inputs import RecordBlock
-from streamfm.pipeline.budget import Budget
+from streamfm.pipeline.index_file import IndexFile
 from streamfm.pipeline.memory import MemoryPlan
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.scheduler import Scheduler
-from streamfm.pipeline.workers import Workers
+from streamfm.queries.session import Session
 from streamfm.storage import Access, open_source
+from streamfm.threads import Workers
 from tests.oracle import Oracle
 
 TINY = Layout((64, 16, 4), 2, 4, table_shift=6, bwt_shift=6, sample_shift=6, record_shift=6)
@@ -113,7 +114,7 @@ def random_tuning(rng: random.Random) -> dict:
         "chunk": rng.choice([1, 2000, 1 << 20]),
         "widest_chunk": rng.choice([1, 1 << 20]),
         "lane_steps": rng.choice([7, 50, 1 << 15]),
-        "work": rng.choice([300_000, 1 << 24]),
+        "working_bytes": rng.choice([300_000, 1 << 24]),
     }
 
 
@@ -126,7 +127,7 @@ async def tuned(location, *, resident=0, threads=1, **plan):
         pipe = source.access is Access.ONCE
         memory = MemoryPlan.of(producer.header, Budget(1 << 28), resident, threads, pipe=pipe)
         scheduler = await Scheduler.open(producer, replace(memory, **plan), workers)
-        yield Index(Session(Single(scheduler)))
+        yield Index(Session(IndexFile(scheduler)))
     finally:
         await source.close()
         workers.close()

@@ -157,3 +157,14 @@ def publish(request):
     """Runs the test on each kind of source: `publish(path)` is a location for that file."""
     with contextlib.ExitStack() as cleanup:
         yield Publisher(request.param, request, cleanup)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_form_of_each_kernel():
+    """No test may call a kernel with a second signature, which `streamfm compile` would miss."""
+    yield
+    from streamfm.jit import KERNELS
+
+    for kernel in KERNELS:
+        forms = 2 if kernel.__module__ == "streamfm.build.suffixes" else 1  # for 32 and 64 bits
+        assert len(kernel.signatures) <= forms, (kernel.__name__, kernel.signatures)

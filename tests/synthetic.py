@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamfm.building.layout import Layout
-from streamfm.building.writer import IndexWriter
+from streamfm.build.layout import Layout
+from streamfm.build.writer import IndexWriter
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import Header
 
@@ -31,7 +31,7 @@ class Periodic:
         self.first_rows = [sum(self.counts[:base]) for base in range(4)]
 
     @property
-    def outline(self):
+    def facts(self):
         counts = (*self.counts, *[0] * 252)
         return Header(0, Alphabet.of("dna"), 0, 0, self.rows, 0, counts, ())
 
@@ -80,7 +80,7 @@ def write_synthetic(path, rows, layout=COUNT_ONLY):
         ThreadPoolExecutor(1) as helper,
         path.open("wb") as file,
     ):
-        writer = IndexWriter(oracle.outline, layout, Path(scratch), helper)
+        writer = IndexWriter(oracle.facts, layout, Path(scratch), helper)
         for first in range(0, rows, _SLAB):
             writer.add_rows(repeated[first % oracle.period :][: min(_SLAB, rows - first)])
         writer.finish(file, None)

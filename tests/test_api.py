@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from streamfm import InputError, UsageError, build_index, open_index
-from streamfm.api.opening import read_info
-from streamfm.building.steps import Steps
-from streamfm.building.workspace import Workspace
+from streamfm import Consumer, InputError, UsageError, build_index, open_index
+from streamfm.build.steps import Steps
+from streamfm.build.workspace import Workspace
+from streamfm.inspection import read_info
 from streamfm.pipeline.producer import Producer
 from streamfm.storage import open_source
 
@@ -104,7 +104,7 @@ async def test_a_single_index_costs_only_its_own_requests(http_server):
 async def test_reading_facts_imports_neither_numba_nor_dask(shape):
     await build_index(["a.txt", "b.txt"], "x", **shape)
     code = (
-        "import asyncio, sys; from streamfm.api.opening import read_info\n"
+        "import asyncio, sys; from streamfm.inspection import read_info\n"
         "print(asyncio.run(read_info('x')).records, {'numba', 'dask'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2 set()\n"
@@ -180,3 +180,15 @@ async def test_appending_the_same_shards_again_is_pointed_out():
     assert not (await build_index(["b.txt"], "x", append=True)).warnings
     assert "already" in (await build_index(["b.txt"], "x", append=True)).warnings[0]
     assert await count("FISH") == 2
+
+
+async def test_a_replaced_index_is_found_after_a_change_of_folder(tmp_path, monkeypatch):
+    for folder, text in ("one", "AAAA"), ("two", "A"), ("new", "AA"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "text").write_text(text)
+        await build_index([tmp_path / folder / "text"], tmp_path / folder / "x.sfm")
+    monkeypatch.chdir(tmp_path / "one")
+    async with open_index("x.sfm") as index, Consumer(index) as consumer:
+        monkeypatch.chdir(tmp_path / "two")
+        (tmp_path / "new" / "x.sfm").replace(tmp_path / "one" / "x.sfm")
+        assert await consumer.count("A") == 2

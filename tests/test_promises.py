@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 
 import streamfm
-from streamfm.api.opening import verify
 from streamfm.cli.commands import program
 from streamfm.format.header import VERSION
+from streamfm.inspection import verify
 from tests.cases import hit_rows
 from tests.oracle import Oracle
 

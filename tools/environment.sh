@@ -3,16 +3,17 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${VENV:-$root/.venv}
+lock=$root/tools/constraints.txt
 
-# enter_environment [EXTRAS]: installs again only when pyproject.toml has changed.
+# enter_environment [EXTRAS]: installs again only when pyproject.toml or the lock has changed.
 enter_environment() {
     local extras=${1:-} stamp="$venv/installed-${1:-plain}.toml"
     [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
-    if ! cmp -s "$root/pyproject.toml" "$stamp"; then
+    if ! cat "$root/pyproject.toml" "$lock" | cmp -s - "$stamp"; then
         echo "Installing into $venv" >&2
         "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
-            --editable "$root${extras:+[$extras]}" >&2
-        cp "$root/pyproject.toml" "$stamp"
+            --constraint "$lock" --editable "$root${extras:+[$extras]}" >&2
+        cat "$root/pyproject.toml" "$lock" >"$stamp"
     fi
     PATH="$(cd "$venv/bin" && pwd):$PATH"
 }

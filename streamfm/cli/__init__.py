@@ -1,8 +1,7 @@
 """The command line: arguments, progress and output around the library, and no logic.
 
 `commands` and `options` declare it, and import neither numpy nor numba. `runner` runs a command's
-coroutine, which lives in `building`, `querying`, `extracting`, `screening`, `consume`, `inspecting`
-or `explaining`.
+coroutine, which lives in one of the other modules and is imported only then.
 """
 
 import gc
@@ -18,9 +17,9 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here multiplies matrices
     _reserve_standard_descriptors()
     try:
+        from streamfm.budget import restrain_allocator
         from streamfm.cli.commands import program
         from streamfm.cli.runner import exit_code
-        from streamfm.pipeline.process import restrain_allocator
 
         restrain_allocator()
         code = exit_code(program, sys.argv[1:])

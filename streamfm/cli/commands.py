@@ -14,6 +14,7 @@ from streamfm.cli.consume import consume
 from streamfm.cli.options import PatternInput, Target, one_standard_input
 from streamfm.cli.runner import importing, run
 from streamfm.errors import InputError, printable
+from streamfm.inputs.formats import RECORD_FORMATS
 
 
 class _Program(click.Group):
@@ -45,7 +46,7 @@ def program() -> None:
 @click.option("-o", "--output", metavar="INDEX", required=True, help="The index to write.")
 @click.option(
     "--format",
-    type=click.Choice(["auto", "fasta", "fastq", "text", "lines", "jsonl"]),
+    type=click.Choice(RECORD_FORMATS),
     default="auto",
     help="What a record is: an entry, a file (text), a line or a JSON line. Default: auto.",
 )
@@ -82,7 +83,7 @@ def build(**given: Any) -> None:
       streamfm build src/ -o code.sfm --format lines
       streamfm build corpus.jsonl.zst -o corpus --shard-size 1G
     """
-    _run("building", "build", given)
+    _run("builds", "build", given)
 
 
 @program.command()
@@ -93,7 +94,7 @@ def build(**given: Any) -> None:
     help="Print name, length of the longest suffix that occurs, and its count.",
 )
 @options.query
-def count(**given: Any) -> None:
+def count(estimate: bool, longest_suffix: bool, **given: Any) -> None:
     """Count the occurrences of each pattern.
 
     Prints name and count, in input order. Overlapping occurrences count. In DNA only the forward
@@ -104,10 +105,11 @@ def count(**given: Any) -> None:
       streamfm count genomes.sfm kmers.fa --both-strands --memory 1G
       curl -s https://example.org/corpus.sfm | streamfm count - phrases.txt
     """
-    if given["estimate"] and given["longest_suffix"]:
+    if estimate and longest_suffix:
         raise click.UsageError("give --estimate or --longest-suffix, not both.")
     _check_patterns(given["target"], given["source"])
-    _run("querying", "count", given)
+    op = "estimate" if estimate else "longest_suffix" if longest_suffix else "count"
+    _run("queries", "answer", {**given, "op": op})
 
 
 @program.command()
@@ -133,7 +135,7 @@ def locate(**given: Any) -> None:
       streamfm locate corpus.sfm -e 'to be or not' --context 40 --max-hits 10
     """
     _check_patterns(given["target"], given["source"])
-    _run("querying", "locate", given)
+    _run("queries", "answer", {**given, "op": "locate"})
 
 
 @program.command()
@@ -156,7 +158,7 @@ def extract(regions: tuple[str, ...], **given: Any) -> None:
     if not regions and given["bed"] is None:
         raise click.UsageError("give a REGION or --bed; `streamfm info --records` lists the names.")
     one_standard_input(**{"INDEX": given["target"].index, "--bed": given["bed"]})
-    _run("extracting", "extract", {**given, "regions": [os.fsencode(r) for r in regions]})
+    _run("regions", "extract", {**given, "regions": [os.fsencode(r) for r in regions]})
 
 
 @program.command()
@@ -200,7 +202,7 @@ def screen(**given: Any) -> None:
             raise click.UsageError(f"give --{option} once, or with --mate twice: once per file.")
     if source.path is None and (mate is not None or given["matched"] or given["unmatched"]):
         raise click.UsageError("--matched, --unmatched and --mate need a file of PATTERNS, not -e.")
-    _run("screening", "screen", given)
+    _run("splits", "screen", given)
 
 
 program.add_command(consume)
@@ -218,7 +220,7 @@ def info(**given: Any) -> None:
       streamfm info genomes.sfm
       streamfm info s3://bucket/genomes.sfm --records
     """
-    _run("inspecting", "info", given)
+    _run("reports", "info", given)
 
 
 @program.command()
@@ -232,7 +234,7 @@ def verify(**given: Any) -> None:
     \b
       streamfm verify genomes.sfm
     """
-    _run("inspecting", "verify", given)
+    _run("reports", "verify", given)
 
 
 @program.command()
@@ -249,7 +251,20 @@ def explain(pattern: str, **given: Any) -> None:
     \b
       streamfm explain genomes.sfm GATTACA
     """
-    _run("explaining", "explain", {**given, "pattern": os.fsencode(pattern)})
+    _run("queries", "explain", {**given, "pattern": os.fsencode(pattern)})
+
+
+@program.command("compile")
+@options.quiet
+def compile_kernels(**given: Any) -> None:
+    """Compile every kernel now, so that no later command has to.
+
+    Run it when you make an image or a shared installation, as a user who may write there.
+
+    \b
+      streamfm compile --quiet
+    """
+    _run("builds", "compile_all", given)
 
 
 def _check_patterns(target: Target, source: PatternInput, mate: str | None = None) -> None:

@@ -17,11 +17,11 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from streamfm.budget import MIB, Budget
 from streamfm.cli import options
 from streamfm.cli.console import Console
-from streamfm.cli.runner import Job, importing, run
+from streamfm.cli.runner import Invocation, importing, run
 from streamfm.errors import UsageError
-from streamfm.pipeline.budget import MIB, Budget
 
 _FIXED_BYTES = 24 * MIB  # the extras, a block of requests, and the largest reply as JSON
 _MOST_SHARE = 128 * MIB  # half for the backlog, and half for its results
@@ -68,8 +68,8 @@ def consume(**given: Any) -> None:
     """Answer requests as they arrive, in shared passes.
 
     Reads a JSON object per line and writes one per line, until the input ends or SIGTERM comes.
-    "op" is count (the default), locate, extract, screen, estimate, longest_suffix or intervals,
-    and that query's options are further keys.
+    "op" names the query as the library does, such as count (the default), locate, screen or
+    extract, and that query's options are further keys.
 
     \b
       echo '{"id": "a", "pattern": "GATTACA"}' | streamfm consume genomes.sfm
@@ -90,7 +90,7 @@ def consume(**given: Any) -> None:
 
 
 async def _serve(
-    job: Job,
+    invocation: Invocation,
     target: options.Target,
     max_wait: float,
     redis: str | None,
@@ -101,31 +101,34 @@ async def _serve(
     """Runs until the input ends or SIGTERM comes. Cancelling abandons the batch in hand."""
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
     signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(stopping.set))
-    _log_to(job.console)
+    _log_to(invocation.console)
     with importing():
-        from streamfm.cli.opening import opened
+        from streamfm.cli.queries import opened
         from streamfm.consumer.batcher import Batcher
-        from streamfm.consumer.lines import Lines
-        from streamfm.index.public import session_of
+        from streamfm.consumer.stdio import Stdio
 
     share = min(max(target.memory.size - _FIXED_BYTES, 0) // 4, _MOST_SHARE)
     kept = _FIXED_BYTES + share
-    memory = _IndexBudget(target.memory.size - kept, target.memory.overhead + _FIXED_BYTES)
-    async with opened(job, replace(target, memory=memory), None if redis else "-") as index:
-        batcher = Batcher(session_of(index), max_wait / 1000, share // 2)
+    memory = _IndexBudget(
+        target.memory.size - kept, target.memory.overhead + _FIXED_BYTES, whole_process=True
+    )
+    async with opened(
+        invocation, replace(target, memory=memory), None if redis else "-"
+    ) as session:
+        batcher = Batcher(session, max_wait / 1000, share // 2)
         with ExitStack() as stack:
             if metrics_port is not None:
                 from streamfm.consumer.metrics import serving_metrics
 
                 port = stack.enter_context(serving_metrics(batcher, metrics_host, metrics_port))
-                job.console.notice(f"metrics are on {metrics_host}, port {port}")
+                invocation.console.notice(f"metrics are on {metrics_host}, port {port}")
             if redis is None:
-                job.console.prompt('requests such as {"pattern": "GATTACA"}, one to a line')
-                await Lines(batcher, 0, job.console.write).serve(stopping)
+                invocation.console.prompt('requests such as {"pattern": "GATTACA"}, one to a line')
+                await Stdio(batcher, 0, invocation.console.write).serve(stopping)
             else:
-                from streamfm.consumer.streams import Queue, Streams
+                from streamfm.consumer.redis import RedisOrigin, RedisQueue
 
-                await Streams(batcher, Queue(redis, **queue), stopping).serve()
+                await RedisOrigin(batcher, RedisQueue(redis, **queue), stopping).serve()
 
 
 class _IndexBudget(Budget):

@@ -10,8 +10,9 @@ from typing import Any
 
 import click
 
+from streamfm.budget import Budget, parse_size
 from streamfm.errors import UsageError
-from streamfm.pipeline.budget import PROCESS_BYTES, Budget, parse_size
+from streamfm.inputs.formats import PATTERN_FORMATS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -63,7 +64,7 @@ def one_standard_input(**sources: str | None) -> None:
 
 
 def _budget(context: click.Context, parameter: click.Parameter, value: str | None) -> Budget:
-    return Budget.of(size(context, parameter, value), PROCESS_BYTES)
+    return Budget.of(size(context, parameter, value), whole_process=True)
 
 
 def _folder(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
@@ -136,7 +137,7 @@ query = _together(
     ),
     click.option(
         "--pattern-format",
-        type=click.Choice(["auto", "lines", "fasta", "fastq", "jsonl"]),
+        type=click.Choice(PATTERN_FORMATS),
         default="auto",
         help="The format of PATTERNS. Default: auto.",
     ),

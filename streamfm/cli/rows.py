@@ -7,17 +7,14 @@ UTF-8 with no control character, and the bytes can be had back from it.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints, Strings
+from streamfm.arrays import SCALE, Bytes, Column, Fractions, Ints, Picked, Strings
 from streamfm.jit import inline, kernel, load_word, store_word, trailing_zeros, unsigned
 
 INTEGER, FRACTION, RAW, TSV, JSON = range(5)
-SCALE = 10_000  #: a fraction has four decimals
 
-_FIELDS = 10  # the most in a row; every call passes this many texts, to keep one signature
 _SLICE_ROWS = 1 << 14
 _SLICE_BYTES = 1 << 20
 _WIDEST_NUMBER = 21
@@ -28,23 +25,6 @@ _HIGH_BITS = 0x8080808080808080 - (1 << 64)
 _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
 _TAB, _LINE_FEED, _RETURN, _SPACE, _QUOTE, _BACKSLASH, _DELETE = b'\t\n\r "\\\x7f'
 _T, _N, _R, _U, _X, _ZERO, _POINT = b"tnrux0."
-
-
-class Picked(NamedTuple):
-    """A column whose row `i` is `strings[which[i]]`."""
-
-    strings: Strings
-    which: Ints
-
-
-class Fractions(NamedTuple):
-    """A column of numbers that are `SCALE` times too large."""
-
-    scaled: Ints
-
-
-#: Numbers are not negative.
-Column = Ints | Fractions | Strings | Picked
 
 
 def table(columns: Mapping[str, Column], as_json: bool) -> Iterator[memoryview]:
@@ -66,7 +46,7 @@ def render(literals: Sequence[str], columns: Sequence[Column], style: int) -> It
     There is one more literal than columns. Strings are escaped in `style`: RAW, TSV or JSON.
     """
     packed = Strings.of([*(literal.encode() for literal in literals), bytes(8)])
-    kinds, texts = np.full(len(columns), style, np.int64), [_NO_TEXT] * _FIELDS
+    kinds, texts = np.full(len(columns), style, np.int64), [_NO_TEXT] * len(columns)
     for field, column in enumerate(columns):
         if isinstance(column, Strings | Picked):
             texts[field] = (column if isinstance(column, Strings) else column.strings).data
@@ -77,13 +57,26 @@ def render(literals: Sequence[str], columns: Sequence[Column], style: int) -> It
     for first in range(0, count, _SLICE_ROWS):
         cells = _cells(columns, first, min(first + _SLICE_ROWS, count))
         longest = int((cells[:, 1] - cells[:, 0]).max(axis=1).sum())
+        text = _joined(texts, cells)
         widest = len(packed.data) + len(columns) * _WIDEST_NUMBER + longest * _WIDEST_ESCAPE
         if len(out) < _SLICE_BYTES + widest:
             out = np.empty(_SLICE_BYTES + widest, np.uint8)
         row = 0
         while row < cells.shape[2]:
-            row, size = _fill(out, row, packed.data, packed.offsets, kinds, cells, tuple(texts))
+            row, size = _fill(out, row, packed.data, packed.offsets, kinds, cells, text)
             yield out[:size].data
+
+
+def _joined(texts: Sequence[Bytes], cells: Ints) -> Bytes:
+    """What these cells use of each field's text, end to end. Moves the cells to match."""
+    parts, size = [], 0
+    for text, own in zip(texts, cells, strict=True):
+        if text is not _NO_TEXT:
+            start, end = own[0].min(), own[1].max()
+            own += size - start
+            parts.append(text[start:end])
+            size += end - start
+    return parts[0] if len(parts) == 1 else np.concatenate([_NO_TEXT, *parts])
 
 
 def _cells(columns: Sequence[Column], first: int, last: int) -> Ints:
@@ -108,14 +101,14 @@ def _fill(
     cuts: Ints,
     kinds: Ints,
     cells: Ints,
-    texts: tuple[Bytes, ...],
+    text: Bytes,
 ) -> tuple[int, int]:
     """Writes rows until a slice is full. Returns the next row, and the bytes written."""
     at = 0
     while row < cells.shape[2] and at < _SLICE_BYTES:
         for field in range(len(kinds)):
             at = _put_literal(out, at, literals, cuts[field], cuts[field + 1])
-            at = _put_field(out, at, kinds[field], texts, field, cells, row)
+            at = _put_field(out, at, kinds[field], text, field, cells, row)
         at = _put_literal(out, at, literals, cuts[len(kinds)], cuts[len(kinds) + 1])
         row += 1
     return row, at
@@ -133,7 +126,7 @@ def _put_literal(out: Bytes, at: int, literals: Bytes, start: int, end: int) -> 
 
 @inline
 def _put_field(
-    out: Bytes, at: int, kind: int, texts: tuple[Bytes, ...], field: int, cells: Ints, row: int
+    out: Bytes, at: int, kind: int, text: Bytes, field: int, cells: Ints, row: int
 ) -> int:
     value = cells[field, 0, row]
     if kind == INTEGER:
@@ -142,7 +135,7 @@ def _put_field(
         at = _put_number(out, at, value // SCALE, 1)
         out[at] = _POINT
         return _put_number(out, at + 1, value % SCALE, 4)
-    return _put_string(out, at, texts[field], value, cells[field, 1, row], kind)
+    return _put_string(out, at, text, value, cells[field, 1, row], kind)
 
 
 @inline

@@ -8,17 +8,16 @@ import os
 import signal
 import sys
 import threading
-from collections import deque
-from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import click
+import uvloop
 
 from streamfm.cli.console import Console, ReaderGone, say
-from streamfm.cli.files import OutputFiles
+from streamfm.cli.outputs import OutputFiles
 from streamfm.errors import StreamFMError, UsageError
 
 T = TypeVar("T")
@@ -26,7 +25,7 @@ _GRACE = 1.0  # seconds in which an interrupted command may tidy up
 
 
 @dataclass(frozen=True)
-class Job:
+class Invocation:
     """Where a running command's output goes."""
 
     console: Console
@@ -61,21 +60,21 @@ def exit_code(program: click.Command, arguments: Sequence[str]) -> int:
 
 
 def run(command: Callable[..., Coroutine[Any, Any, None]], quiet: bool, **options: Any) -> None:
-    """Runs `command(job, **options)` on uvloop. Its files appear only if it succeeds.
+    """Runs `command(invocation, **options)` on uvloop. Its files appear only if it succeeds.
 
     SIGINT and SIGTERM cancel it, unless it installs a handler of its own.
     """
-    job = Job(Console(quiet), OutputFiles())
+    invocation = Invocation(Console(quiet), OutputFiles())
     try:
-        with asyncio.Runner(loop_factory=_new_loop) as runner:
-            task = runner.get_loop().create_task(command(job, **options))
+        with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+            task = runner.get_loop().create_task(command(invocation, **options))
             gc.freeze()
             gc.enable()
-            with _cancelling_on_signals(task, job):
+            with _cancelling_on_signals(task, invocation):
                 runner.get_loop().run_until_complete(task)
-        job.files.publish()
+        invocation.files.publish()
     finally:
-        job.abandon()
+        invocation.abandon()
 
 
 @contextmanager
@@ -108,30 +107,6 @@ def announcing_compilation(console: Console) -> Iterator[None]:
         yield
 
 
-async def in_thread(
-    read: Callable[[threading.Event], Generator[T]], ahead: int = 0
-) -> AsyncGenerator[T]:
-    """The items of `read(stop)`, made in a thread, up to `ahead` of them before they are asked for.
-
-    Cancelling or closing sets `stop`.
-    """
-    stop = threading.Event()
-    items, thread = read(stop), ThreadPoolExecutor(1)
-    coming = deque(thread.submit(next, items, None) for _ in range(ahead))
-    try:
-        while True:
-            coming.append(thread.submit(next, items, None))
-            if (item := await asyncio.wrap_future(coming.popleft())) is None:
-                return
-            yield item
-    finally:
-        stop.set()
-        for future in coming:
-            future.cancel()
-        thread.submit(items.close)
-        thread.shutdown(wait=False)
-
-
 async def drain(slices: Iterator[memoryview], write: Callable[[memoryview], None]) -> None:
     """Makes and writes the slices in a thread. Cancelling stops after the one in hand."""
 
@@ -144,21 +119,13 @@ async def drain(slices: Iterator[memoryview], write: Callable[[memoryview], None
         pass
 
 
-def _new_loop() -> asyncio.AbstractEventLoop:
-    if sys.platform == "win32":
-        return asyncio.new_event_loop()
-    import uvloop
-
-    return uvloop.new_event_loop()
-
-
 @contextmanager
-def _cancelling_on_signals(task: asyncio.Task[None], job: Job) -> Iterator[None]:
+def _cancelling_on_signals(task: asyncio.Task[None], invocation: Invocation) -> Iterator[None]:
     """A sort, a compilation or a blocked write cannot be cancelled, so a timer ends the process."""
     codes: list[int] = []
 
     def end() -> None:
-        job.abandon()
+        invocation.abandon()
         os._exit(codes[0])
 
     def interrupt(number: int, _: object) -> None:
@@ -167,8 +134,10 @@ def _cancelling_on_signals(task: asyncio.Task[None], job: Job) -> Iterator[None]
         timer.daemon = True
         timer.start()
         task.get_loop().call_soon_threadsafe(task.cancel)
-        if job.console.farewell and len(codes) == 1:
-            task.get_loop().call_soon_threadsafe(job.console.notice, job.console.farewell)
+        if invocation.console.farewell and len(codes) == 1:
+            task.get_loop().call_soon_threadsafe(
+                invocation.console.notice, invocation.console.farewell
+            )
 
     heeded = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
     previous = {number: signal.signal(number, interrupt) for number in heeded}

@@ -14,12 +14,11 @@ from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from typing import Any
 
-from streamfm.consumer.answering import Answering
-from streamfm.consumer.requests import Origin, Request
+from streamfm.consumer.answers import Answerer, Origin, Request
 from streamfm.errors import IndexChangedError, StorageError, StreamFMError, UsageError
-from streamfm.index.queries import Session
+from streamfm.queries.session import Session
 from streamfm.storage import is_url
-from streamfm.storage.tasks import stop
+from streamfm.threads import stop
 
 _LOOK_SECONDS = 1.0  # between looks for a new index, where a look costs a request
 _log = logging.getLogger("streamfm.consumer")
@@ -41,17 +40,17 @@ class Batcher:
             why = "a consumer makes many passes"
             raise backend.second_pass_error(why, locating=not backend.info.count_only)
         self.session, self.limit = session, backlog
-        self.held = 0  #: the bytes of the requests that are accepted and not yet delivered
+        self.held_bytes = 0  #: the bytes of the requests that are accepted and not yet delivered
         self.observer: Callable[[list[Request], float], None] = lambda *_: None
         self.pauses: Sequence[float] = ()
         self._max_wait = max_wait
-        self._answering = Answering(session, backlog // 4)
+        self._answerer = Answerer(session, backlog // 4)
         self._waiting: list[Request] = []
         self._fresh = 0  # the bytes of those that no batch has seen
         self._due = 0.0
-        self._door = asyncio.Lock()  # callers that wait for room keep their order
+        self._entry_lock = asyncio.Lock()  # callers that wait for room keep their order
         self._entering = 0
-        self._room, self._stirred = asyncio.Event(), asyncio.Event()
+        self._space, self._woken = asyncio.Event(), asyncio.Event()
         self._closed = False
         self._next_look, self._complaint = 0.0, ""
 
@@ -61,35 +60,35 @@ class Batcher:
             raise UsageError("the consumer is closed")
         cost = sum(request.cost for request in requests)
         if self._entering or not self._fits(cost):
-            await self._wait_for_room(cost)
+            await self._wait_for_space(cost)
         if not self._waiting:
             self._due = time.monotonic() + self._max_wait
-            self.stir()
+            self.wake()
         self._waiting += requests
         self._fresh += cost
-        self.held += cost
+        self.held_bytes += cost
 
-    def stir(self) -> None:
+    def wake(self) -> None:
         """Makes `run` look again at what is waiting, as when an origin is no longer stalled."""
-        self._stirred.set()
+        self._woken.set()
 
     def close(self) -> None:
         """Refuses later requests. `run` ends once it has delivered the earlier ones."""
         self._closed = True
-        self.stir()
+        self.wake()
 
     async def run(self) -> None:
         """Answers batches until it is closed. Cancelling abandons what is not yet delivered."""
         while self._waiting or self._entering or not self._closed:
-            self._stirred.clear()
+            self._woken.clear()
             wait = self._due - time.monotonic()
             if self._waiting and wait > 0 and not (self._closed or self._entering):
                 with suppress(TimeoutError):
                     async with asyncio.timeout(wait):
-                        await self._stirred.wait()
+                        await self._woken.wait()
                         continue
             if not await self._serve():
-                await self._stirred.wait()
+                await self._woken.wait()
 
     async def run_with(self, feeding: Coroutine[Any, Any, None]) -> None:
         """Runs until what `feeding` submits is delivered. A failure or cancelling ends both."""
@@ -103,34 +102,34 @@ class Batcher:
 
     def _fits(self, cost: int) -> bool:
         if not self._fresh:  # so that even a cost beyond the limit gets in, alone
-            return not self.held or self.held + cost <= self.limit
-        return self._fresh + cost <= self.limit // 2 and self.held + cost <= self.limit
+            return not self.held_bytes or self.held_bytes + cost <= self.limit
+        return self._fresh + cost <= self.limit // 2 and self.held_bytes + cost <= self.limit
 
-    async def _wait_for_room(self, cost: int) -> None:
+    async def _wait_for_space(self, cost: int) -> None:
         self._entering += 1
         try:
-            async with self._door:
+            async with self._entry_lock:
                 while not self._fits(cost):
                     self._due = 0  # nothing more can gather
-                    self._room.clear()
-                    self.stir()
-                    await self._room.wait()
+                    self._space.clear()
+                    self.wake()
+                    await self._space.wait()
         finally:
             self._entering -= 1
-            self.stir()
+            self.wake()
 
     async def _serve(self) -> bool:
         """Answers one batch, and says whether anything could be taken."""
         taken, batch, stalled = self._waiting, [], []
         for request in taken:
             if request.abandoned:
-                self.held -= request.cost
+                self.held_bytes -= request.cost
             elif request.origin.stalled and not self._closed:
                 stalled.append(request)
             else:
                 batch.append(request)
         if self._fresh or len(stalled) < len(taken):
-            self._room.set()
+            self._space.set()
         self._waiting, self._fresh = stalled, 0
         if not batch:
             return len(stalled) < len(taken)
@@ -145,15 +144,15 @@ class Batcher:
             origins[request.origin].append(request)
         for origin, requests in origins.items():
             await origin.deliver(requests)
-        self.held -= sum(request.cost for request in batch)
-        self._room.set()
+        self.held_bytes -= sum(request.cost for request in batch)
+        self._space.set()
         await asyncio.sleep(0)  # a batch of refusals awaits nothing else
         return True
 
     async def _answer(self, batch: list[Request]) -> None:
         if time.monotonic() >= self._next_look:
             await self._refresh(batch)
-        await self._answering.answer(batch)
+        await self._answerer.answer(batch)
         if failed := _failed(batch, IndexChangedError):
             await self._try_again(batch, failed)
         for pause in self.pauses:
@@ -167,7 +166,7 @@ class Batcher:
         await self._refresh(batch)
         for request in failed:
             request.reset()
-        await self._answering.answer(failed)
+        await self._answerer.answer(failed)
 
     async def _refresh(self, batch: list[Request]) -> None:
         """Moves to a replaced index. If that cannot be opened, the old one goes on serving."""

@@ -4,50 +4,43 @@ from __future__ import annotations
 
 import base64
 import json
+from dataclasses import MISSING, Field, fields
 from functools import lru_cache
-from typing import Any
+from itertools import compress
+from operator import attrgetter
+from typing import Any, get_type_hints
 
 import msgspec
 
-from streamfm.consumer.requests import COUNT, Kind, Request
+import streamfm.api  # noqa: F401  (it imports every query)
+from streamfm.arrays import SCALE, Column, Fractions, Picked, Strings
+from streamfm.consumer.answers import Extract, Question, Request
 from streamfm.errors import InputError, StreamFMError, printable
-from streamfm.index.batches import as_bytes
-from streamfm.index.hits import Hits
+from streamfm.queries.query import LOCAL, PATTERN, QUERIES, SCORE, RowQuery
+from streamfm.queries.session import as_bytes
 
-_SEARCH = ("pattern", "pattern_base64", "both_strands")
-_KEYS = {
-    "count": _SEARCH,
-    "intervals": _SEARCH[:2],
-    "estimate": _SEARCH,
-    "longest_suffix": _SEARCH,
-    "locate": (*_SEARCH, "max_hits", "context", "whole_record"),
-    "screen": (*_SEARCH, "k", "step"),
-    "extract": ("region",),
-}
-_COLUMNS = {
-    "intervals": ("start", "end"),
-    "estimate": ("lower", "upper"),
-    "longest_suffix": ("length", "count"),
-    "screen": ("windows", "found"),
-}
 _LONGEST_ERROR = 600  # it may quote the request
 _NULL = msgspec.Raw(b"null")
+_OPS: dict[str, Any] = {**dict(sorted(QUERIES.items())), Extract.name: Extract}
+_SUBJECTS = {"pattern": str, "pattern_base64": str, "region": str | tuple[str, int, int]}
 
 
-class Message(msgspec.Struct, forbid_unknown_fields=True, gc=False):
-    """A request as it is written. A null is the same as leaving the key out."""
+def _options_of(query: Any) -> dict[str, Field[Any]]:
+    return {option.name: option for option in fields(query) if option.metadata != LOCAL}
 
-    id: msgspec.Raw = _NULL
-    op: str | None = None
-    pattern: str | None = None
-    pattern_base64: str | None = None
-    region: str | tuple[str, int, int] | None = None
-    both_strands: bool | None = None
-    max_hits: int | None = None
-    context: int | None = None
-    whole_record: bool | None = None
-    k: int | None = None
-    step: int | None = None
+
+_OPTIONS = {key: get_type_hints(op)[key] for op in _OPS.values() for key in _options_of(op)}
+_values_of = attrgetter(*_OPTIONS)
+#: A request as it is written. A null is the same as leaving the key out.
+Message: Any = msgspec.defstruct(
+    "Message",
+    [
+        ("id", msgspec.Raw, _NULL),
+        *((key, kind | None, None) for key, kind in ({"op": str} | _SUBJECTS | _OPTIONS).items()),
+    ],
+    forbid_unknown_fields=True,
+    gc=False,
+)
 
 
 class _Identified(msgspec.Struct):
@@ -56,12 +49,12 @@ class _Identified(msgspec.Struct):
 
 _decode = msgspec.json.Decoder(Message).decode
 _decode_id = msgspec.json.Decoder(_Identified).decode
-#: What a faulty request raises on its way to a kind and a subject.
+#: What a faulty request raises on its way to a query and a subject.
 FAULTS = (InputError, msgspec.MsgspecError, UnicodeError, RecursionError)
 
 
-def parse_line(line: bytes) -> tuple[bytes, Kind, Any]:
-    """The id as it was written, the kind and the subject. Raises one of `FAULTS`."""
+def parse_line(line: bytes) -> tuple[bytes, Question, Any]:
+    """The id as it was written, the query and the subject. Raises one of `FAULTS`."""
     message = _decode(line.decode())
     return bytes(message.id), *_checked(message, message.pattern)
 
@@ -74,12 +67,12 @@ def id_in(line: bytes) -> bytes:
         return b"null"
 
 
-def parse_object(fields: dict[Any, Any]) -> tuple[Kind, Any]:
-    """The kind and the subject of fields without an id. Here a pattern may be bytes."""
-    pattern = fields.get("pattern")
+def parse_object(keys: dict[Any, Any]) -> tuple[Question, Any]:
+    """The query and the subject of an object without an id. Here a pattern may be bytes."""
+    pattern = keys.get("pattern")
     if isinstance(pattern, bytes):
-        fields = {**fields, "pattern": ""}
-    return _checked(msgspec.convert(fields, Message), pattern)
+        keys = {**keys, "pattern": ""}
+    return _checked(msgspec.convert(keys, Message), pattern)
 
 
 def described(fault: Exception, place: str = "") -> InputError:
@@ -93,64 +86,54 @@ def described(fault: Exception, place: str = "") -> InputError:
     return InputError(f"{place}: {cause}" if place else cause)
 
 
-def _checked(message: Message, pattern: str | bytes | None) -> tuple[Kind, Any]:
-    kind = _kind(
-        message.op,
-        pattern is not None or None,
-        message.pattern_base64 is not None or None,
-        message.region is not None or None,
-        message.both_strands,
-        message.max_hits,
-        message.context,
-        message.whole_record,
-        message.k,
-        message.step,
-    )
+def _checked(message: Message, pattern: str | bytes | None) -> tuple[Question, Any]:
+    given = pattern is not None, message.pattern_base64 is not None, message.region is not None
+    query = _query("count" if message.op is None else message.op, given, _values_of(message))
     if pattern is not None:
-        return kind, as_bytes(pattern)
+        return query, as_bytes(pattern)
     if message.pattern_base64 is None:
-        return kind, message.region
+        return query, message.region
     try:
-        return kind, base64.b64decode(message.pattern_base64, validate=True)
+        return query, base64.b64decode(message.pattern_base64, validate=True)
     except ValueError:
         raise InputError("pattern_base64 is not valid base64") from None
 
 
 @lru_cache(64)
-def _kind(op: str | None, *values: Any) -> Kind:
-    """Checks that the keys, which come in the order of `Message`, suit the query."""
-    op = "count" if op is None else op
-    pairs = zip(Message.__struct_fields__[2:], values, strict=True)
-    given = {key: value for key, value in pairs if value is not None}
-    if op not in _KEYS:
-        raise InputError(f"op must be one of {', '.join(_KEYS)}, not {op!r}")
-    for key in given:
-        if key not in _KEYS[op]:
-            raise InputError(f"{op} takes no {key}; its keys are {', '.join(_KEYS[op])}")
-    if sum(given.pop(key, 0) for key in ("pattern", "pattern_base64", "region")) != 1:
-        subject = "a region" if op == "extract" else "either a pattern or a pattern_base64"
+def _query(op: str, given: tuple[bool, ...], values: tuple[Any, ...]) -> Any:
+    """Checks that the subject and the options suit the query, and makes it."""
+    if op not in _OPS:
+        raise InputError(f"op must be one of {', '.join(_OPS)}, not {op!r}")
+    own = _options_of(_OPS[op])
+    keys = ["region"] if op == Extract.name else ["pattern", "pattern_base64", *own]
+    options = {key: value for key, value in zip(_OPTIONS, values, strict=True) if value is not None}
+    for key in (*compress(_SUBJECTS, given), *options):
+        if key not in keys:
+            raise InputError(f"{op} takes no {key}; its keys are {', '.join(keys)}")
+    if sum(given) != 1:
+        subject = "a region" if op == Extract.name else "either a pattern or a pattern_base64"
         raise InputError(f"{op} needs {subject}")
-    if op == "screen" and "k" not in given:
-        raise InputError("screen needs k, the length of a window")
-    return COUNT._replace(op=op, **given)
+    for key, option in own.items():
+        if option.default is MISSING and key not in options:
+            raise InputError(f"{op} needs {key}, {option.metadata['meaning']}")
+    return _OPS[op](**options)
 
 
 def reply_fields(request: Request) -> dict[str, Any]:
     """A reply without its id."""
-    outcome, op = request.outcome, request.kind.op
+    outcome, query = request.outcome, request.query
     if isinstance(outcome, Exception):
         known = isinstance(outcome, StreamFMError)
         return {"error": _shortened(str(outcome) if known else f"internal error: {outcome!r}")}
-    if op == "count":
-        return {"count": outcome}
-    if op == "locate":
-        return {"count": int(outcome.counts[0]), "hits": _hit_objects(outcome)}
-    if op == "extract":
+    if isinstance(query, Extract):
         return {"text": _text(outcome)}
-    fields = dict(zip(_COLUMNS[op], outcome, strict=True))
-    if op == "screen":
-        fields["fraction"] = round(fields["found"] / max(fields["windows"], 1), 4)
-    return fields
+    if isinstance(query, RowQuery):
+        return query.named(outcome)
+    columns = query.table(outcome)
+    lists = {key: _listed(column) for key, column in columns.items() if key not in (PATTERN, SCORE)}
+    rows = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    reply: dict[str, Any] = query.reply(outcome, rows)
+    return reply
 
 
 def reply_json(id_: bytes, request: Request) -> bytes:
@@ -165,17 +148,15 @@ def json_string(data: bytes) -> bytes:
     return json.dumps(_text(data)).encode()
 
 
-def _hit_objects(hits: Hits) -> list[dict[str, Any]]:
-    columns: dict[str, list[Any]] = {
-        "record": list(map(_text, hits.record_name)),
-        "start": hits.start.tolist(),
-        "end": hits.end.tolist(),
-        "strand": [".+-"[strand] for strand in hits.strand.tolist()],
-    }
-    for key in ("left", "match", "right", "whole_record"):
-        if (texts := getattr(hits, key)) is not None:
-            columns[key] = list(map(_text, texts))
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+def _listed(column: Column) -> list[Any]:
+    if isinstance(column, Picked):
+        column = column.strings.take(column.which)
+    if isinstance(column, Strings):
+        return list(map(_text, column))
+    values: list[Any] = (
+        column.scaled / SCALE if isinstance(column, Fractions) else column
+    ).tolist()
+    return values
 
 
 def _text(data: bytes) -> str:

@@ -16,8 +16,8 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
+from streamfm.consumer.answers import Request
 from streamfm.consumer.batcher import Batcher
-from streamfm.consumer.requests import Request
 from streamfm.errors import StorageError, printable
 
 _SIZES = [4**power for power in range(10)]
@@ -59,7 +59,7 @@ def _registry(batcher: Batcher) -> CollectorRegistry:
         times.observe(seconds)
 
     batcher.observer = observe
-    backlog.set_function(lambda: batcher.held)
+    backlog.set_function(lambda: batcher.held_bytes)
     registry.register(_Traffic(batcher))
     ProcessCollector(registry=registry)
     return registry

@@ -32,8 +32,8 @@ class Alphabet:
         return "bytes, ignoring case" if self.kind == "bytes" and self.ignore_case else self.kind
 
     @property
-    def two_bit(self) -> bool:
-        """Whether B is stored at two bits a symbol."""
+    def is_dna(self) -> bool:
+        """Whether the symbols are four bases, and the text has a second strand."""
         return self.kind == "dna"
 
     @property
@@ -55,9 +55,9 @@ class Alphabet:
     @property
     def letters(self) -> bytes:
         """The byte that each symbol extracts as."""
-        return b"ACGT" if self.two_bit else bytes(range(256))
+        return b"ACGT" if self.is_dna else bytes(range(256))
 
     @property
     def filler(self) -> int:
         """The byte that an unmatchable character extracts as."""
-        return ord("N" if self.two_bit else "-")
+        return ord("N" if self.is_dna else "-")

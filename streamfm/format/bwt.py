@@ -96,14 +96,14 @@ def decompress(frame: memoryview) -> bytes:
     return decompressor.decompress(frame)
 
 
-def encode(symbols: Symbols, two_bit: bool, shift: int, level: int) -> list[bytes]:
+def encode(symbols: Symbols, codec: int, shift: int, level: int) -> list[bytes]:
     """The pieces of these rows, which fill them exactly."""
     # B is runs rather than phrases: without short matches it is smaller, and decodes faster.
     tuning = ZstdCompressionParameters.from_level(level, source_size=1 << shift, min_match=7)
     compress = ZstdCompressor(compression_params=tuning).compress
     text, marks = np.empty(len(symbols), np.uint8), np.empty(len(symbols) // 64, np.int64)
     _split_separators(symbols, text, marks)
-    if two_bit:
+    if codec == Codec.TWO_BIT:
         planes = np.empty(2 * len(marks), np.int64)
         _gather_planes(text, planes)
         pieces = [piece.tobytes() for piece in planes.reshape(-1, 2 << shift - 6)]

@@ -17,11 +17,12 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from streamfm.arrays import Ints
-from streamfm.errors import IndexFormatError, IndexVersionError
+from streamfm.errors import IndexFormatError, IndexVersionError, NotAnIndexError
 from streamfm.format.alphabet import KINDS, Alphabet
 
 MAGIC = b"\x89SFM\r\n\x1a\n"
 VERSION = 1
+MANIFEST_NAME = "manifest.json"  #: the file that makes a folder a collection
 CHECKSUM_BYTES = 8
 PAGE_PIECES = 512  #: pieces that one page of a section's directory describes
 MAX_ROWS = 1 << 47
@@ -35,6 +36,7 @@ _PREFIX = struct.Struct("<8sII")  # magic, version, length of the header
 _FIELDS = struct.Struct("<QBBHIQQQ256Q")
 _SECTION = struct.Struct("<BBBB4xQQQQ")
 _MAX_LENGTH = 1 << 16
+_MAX_USUAL_LOOKUP_LENGTH = 12
 
 
 class Kind(IntEnum):
@@ -58,13 +60,25 @@ class Codec(IntEnum):
     RECORDS = 5
 
 
-def codec_of(kind: Kind, alphabet: Alphabet) -> Codec:
-    """The codec that goes with a kind of section."""
-    if kind == Kind.B:
-        return Codec.TWO_BIT if alphabet.two_bit else Codec.ZSTD
-    if kind == Kind.RECORDS:
-        return Codec.RECORDS
-    return Codec.DIFFERENCES if kind < Kind.B else Codec.SAMPLES
+#: For each codec: the kinds of section that it encodes, and the alphabets that it serves.
+CODECS = {
+    Codec.DIFFERENCES: ((Kind.LOOKUP, Kind.TABLE), KINDS),
+    Codec.TWO_BIT: ((Kind.B,), ("dna",)),
+    Codec.ZSTD: ((Kind.B,), ("protein", "bytes")),
+    Codec.SAMPLES: ((Kind.SUFFIX_SAMPLES, Kind.INVERSE_SAMPLES), KINDS),
+    Codec.RECORDS: ((Kind.RECORDS,), KINDS),
+}
+
+
+def codecs_for(kind: int, alphabet: Alphabet) -> list[Codec]:
+    """The codecs that a section of this kind may have."""
+    return [c for c, (kinds, serves) in CODECS.items() if kind in kinds and alphabet.kind in serves]
+
+
+def usual_lookup_length(columns: int, rows: int) -> int:
+    """The longest suffixes that leave the lookup table small beside B, and in memory."""
+    entries = min(rows // 32, 1 << 20 if rows < 1 << 30 else 1 << 22)
+    return sum(columns**length <= entries for length in range(1, _MAX_USUAL_LOOKUP_LENGTH + 1))
 
 
 def directory_bytes(pieces: int) -> int:
@@ -175,7 +189,7 @@ class Header:
     def length_in(start: bytes, name: str) -> int:
         """The size of the header that begins with these bytes."""
         if not start.startswith(MAGIC[: len(start)]) or not start:
-            raise IndexFormatError(f"{name}: not a streamfm index: {_looks_like(start)}")
+            raise NotAnIndexError(f"{name}: not a streamfm index: {_looks_like(start)}")
         if len(start) < _PREFIX.size:
             raise damaged(name, "the file ends inside the header")
         _, version, length = _PREFIX.unpack_from(start)
@@ -209,6 +223,11 @@ class Header:
         )
         if unknown := [s for s in listed if s.kind not in list(Kind) and not s.optional]:
             raise IndexVersionError(f"{name}: cannot read its {unknown[0].name}; upgrade streamfm")
+        if unknown := [s for s in listed if s.kind in list(Kind) and s.codec not in CODECS]:
+            raise IndexVersionError(
+                f"{name}: this release does not know codec {unknown[0].codec}, which the section "
+                f"'{unknown[0].name}' has; upgrade streamfm"
+            )
         for subject, holds in header._conditions():
             if not holds:
                 raise damaged(name, f"the header gives impossible sizes for {subject}")
@@ -243,7 +262,7 @@ class Header:
             offset = s.end
         for s in known:
             most = MAX_SPACING if s.kind == Kind.TABLE else 2 * MAX_SAMPLE_SPACING
-            yield s.name, s.codec == codec_of(Kind(s.kind), self.alphabet)
+            yield s.name, s.codec in codecs_for(s.kind, self.alphabet)
             yield s.name, 6 <= s.shift <= 24 and 1 <= s.spacing <= most
             yield s.name, s.pieces == self.pieces_in(s.kind, s.shift, s.spacing)
         for coarse, fine in pairwise(self.tables):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from streamfm.budget import MIB, Budget
 from streamfm.format import bwt, tables
-from streamfm.format.header import Header, Kind
-from streamfm.pipeline.budget import MIB, Budget
+from streamfm.format.header import Codec, Header, Kind
 
 _LEAST_WORK = 4 * MIB
 _LEAST_BUFFER = MIB
@@ -26,7 +26,7 @@ class MemoryPlan:
     lane_steps: int
     resident_end: int  #: the file may stay in memory up to this offset
     direct: int  #: of the finest table and B decoded, if they may stay too; else 0
-    work: int  #: for the batch and its requests
+    working_bytes: int  #: for the batch and its requests
 
     @property
     def transient(self) -> int:
@@ -51,7 +51,7 @@ class MemoryPlan:
         transform, finest = header[Kind.B], header.tables[-1]
         direct = transform.pieces * bwt.decoded_bytes(transform)
         direct += finest.pieces * tables.decoded_bytes(finest)
-        if header.alphabet.two_bit:
+        if transform.codec == Codec.TWO_BIT:
             direct = transform.pieces << transform.shift
         if (header.size if pipe else transform.end) + direct > limit:
             direct = 0
@@ -81,6 +81,6 @@ def memory_for(header: Header, threads: int, *, work: int = 0, resident_end: int
     size = least_memory(header)
     while True:
         plan = MemoryPlan.of(header, Budget(size), None if resident_end else 0, threads, pipe=True)
-        if plan.work >= work and plan.resident_end >= resident_end:
+        if plan.working_bytes >= work and plan.resident_end >= resident_end:
             return size
         size += size // 32

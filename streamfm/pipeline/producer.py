@@ -16,13 +16,14 @@ from streamfm.arrays import Bytes, Ints, offsets_of
 from streamfm.errors import IndexFormatError
 from streamfm.format.header import PAGE_PIECES, Header, Section, damaged
 from streamfm.format.pieces import Chunk, page_ranges, piece_ranges, seed_of
-from streamfm.storage import Source
+from streamfm.storage import Location, Source, open_source
+from streamfm.storage.source import SourceOwner
 
 _FIRST_READ = 4096
 _PAGES_PER_CHUNK = 256
 
 
-class Producer:
+class Producer(SourceOwner):
     """An open index file. Cancelling any coroutine here leaves it usable."""
 
     header: Header
@@ -36,12 +37,16 @@ class Producer:
         self._front: Bytes = np.empty(0, np.uint8)
 
     @classmethod
-    async def open(cls, source: Source) -> Producer:
-        """Reads and checks the header."""
-        self = cls(source)
-        await self._load(_FIRST_READ)
-        await self._load(Header.length_in(self._front[: self.kept].tobytes(), source.name))
-        self.header = Header.unpack(self._front[: self.kept].tobytes(), source.name)
+    async def open(cls, location: Location) -> Producer:
+        """Opens a file, and reads and checks its header. Cancelling leaves nothing open."""
+        self = cls(source := await open_source(location))
+        try:
+            await self._load(_FIRST_READ)
+            await self._load(Header.length_in(self._front[: self.kept].tobytes(), source.name))
+            self.header = Header.unpack(self._front[: self.kept].tobytes(), source.name)
+        except BaseException:
+            await source.close()
+            raise
         return self
 
     def check_size(self) -> None:
@@ -68,6 +73,14 @@ class Producer:
         starts, ends = await self._find(section, pieces)
         async with aclosing(self.cut(pieces, starts, ends, cuts)) as chunks:
             async for chunk in chunks:
+                yield chunk
+
+    async def whole(self, section: Section, per_chunk: int) -> AsyncGenerator[Chunk]:
+        """Every piece of a section, verified, in chunks of so many."""
+        cuts = [*range(0, section.pieces, per_chunk), section.pieces]
+        async with aclosing(self.chunks(section, np.arange(section.pieces), cuts)) as chunks:
+            async for chunk in chunks:
+                self.verify(section, chunk)
                 yield chunk
 
     def verify(self, section: Section, chunk: Chunk, *, pages: bool = False) -> None:

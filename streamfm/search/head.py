@@ -52,6 +52,11 @@ class Progress(NamedTuple):
         own = self.cursors[first:last], self.steps[first:last], self.intervals[first:last]
         return Progress(self.text, self.column_of, *own)
 
+    def found(self, spans: Spans) -> Ints:
+        """The rows `(start, end)` of each span that was matched whole, or else `(0, 0)`."""
+        self.intervals[(self.cursors != spans.starts) | (spans.starts == spans.ends)] = 0
+        return self.intervals
+
 
 class Lookup(NamedTuple):
     """The intervals of all strings of `length` symbols, as running sums of sizes and of gaps."""

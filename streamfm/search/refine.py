@@ -24,12 +24,14 @@ from streamfm.search.bounds import (
     upper_bound,
 )
 from streamfm.search.head import END, START, Progress, column_at
-from streamfm.search.plan import Windows, note_apart, note_shared
 from streamfm.search.requests import (
     SLOT,
     Extent,
+    Windows,
     answer_at,
     lies_beyond,
+    note_apart,
+    note_shared,
     offset_in,
     prefetch_answers,
     value_in,

@@ -15,16 +15,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamfm.arrays import Ints, offsets_of, runs
-from streamfm.search import follow, plan, walk
+from streamfm.search import follow
+from streamfm.search.gather import file_keys
 from streamfm.search.head import Head, Progress, Spans
-from streamfm.search.plan import Windows
 from streamfm.search.refine import (
     Lane,
     refine_exactly,
     refine_from_answers,
     refine_from_table,
 )
-from streamfm.search.requests import Arena, Requests
+from streamfm.search.requests import WINDOW_WORDS, Arena, Requests, Windows, file, make_whole
 
 #: Sees the stage and the lane after every refine, and after B's the trace, on a worker thread.
 Observer = Callable[[int, Lane, Ints], None]
@@ -33,7 +33,7 @@ _NO_TRACE = np.empty((0, 2), np.int64)
 
 
 @dataclass
-class Part:
+class LaneState:
     """A lane's state between stages."""
 
     number: int
@@ -53,7 +53,7 @@ class Job:
 
     first: int
     last: int
-    parts: list[Part] = field(default_factory=list)
+    parts: list[LaneState] = field(default_factory=list)
     dropped: bool = False
     followed: Ints | None = None  #: per pattern, the hits that were followed
 
@@ -100,7 +100,9 @@ class Search:
         for job in jobs:
             job.dropped, job.parts = False, []
             for progress in self._cut(self.progress.select(job.first, job.last)):
-                job.parts.append(Part(lanes, progress, np.empty(len(progress.steps), np.int64)))
+                job.parts.append(
+                    LaneState(lanes, progress, np.empty(len(progress.steps), np.int64))
+                )
                 lanes += 1
         return lanes
 
@@ -141,7 +143,7 @@ class Search:
             for i in range(len(ends))
         ]
 
-    def _lane(self, part: Part, bounds: Ints, close: int = 0) -> Lane:
+    def _lane(self, part: LaneState, bounds: Ints, close: int = 0) -> Lane:
         first_steps = offsets_of(part.progress.steps)
         return Lane(part.progress, bounds, first_steps, part.first_links, self._prune, close)
 
@@ -165,8 +167,8 @@ class Search:
             if self._observer:
                 self._observer(stage, lane, _NO_TRACE)
             if self.following and finer is head.bwt:
-                plan.make_whole(windows, self.following.spacing - 1, self.following.room // 2)
-            if asked and not part.hold(plan.file(asked, part.number, windows)):
+                make_whole(windows, self.following.spacing - 1, self.following.room // 2)
+            if asked and not part.hold(file(asked, part.number, windows)):
                 job.dropped = self._full = True
                 for other in job.parts:
                     self._release(other)
@@ -203,16 +205,16 @@ class Search:
         rows = np.empty(hits.sum() * spacing, np.int64)
         follow.follow(lane, extent, trace, hits, spacing, rows)
         self._release(part)
-        if len(rows) and part.hold(walk.file_keys(asked, part.number, rows)):
+        if len(rows) and part.hold(file_keys(asked, part.number, rows)):
             job.followed = hits
 
-    def _release(self, part: Part) -> None:
+    def _release(self, part: LaneState) -> None:
         self.arena.give_back(part.held)
         part.held = range(0)
 
     def _scratch(self) -> Ints:
         """This thread's room for a lane's windows, or its trace. It stays in the cache."""
         if not hasattr(self._local, "scratch"):
-            self._local.scratch = np.empty(2 * plan.WINDOW_WORDS * self._lane_steps, np.int64)
+            self._local.scratch = np.empty(2 * WINDOW_WORDS * self._lane_steps, np.int64)
         scratch: Ints = self._local.scratch
         return scratch

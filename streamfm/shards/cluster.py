@@ -1,6 +1,7 @@
-"""A connection to Dask. Only this module and `tasks` know it, and they import it on first use.
+"""A connection to Dask. Only this module knows it, and imports it on first use.
 
 Dask runs a task again if its worker dies. A result is fetched once, so a retry never counts twice.
+A task is one pickled call, opaque to Dask. A scheduler imports this module too, so it has no numba.
 """
 
 from __future__ import annotations
@@ -12,10 +13,11 @@ import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError
 from itertools import count
-from typing import TYPE_CHECKING, Any, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from streamfm.errors import StorageError, UsageError
-from streamfm.shards import tasks
+from streamfm.budget import PROCESS_BYTES, Budget, available_memory, format_size
+from streamfm.errors import MemoryBudgetError, StorageError, UsageError
 from streamfm.storage import display_name
 
 if TYPE_CHECKING:
@@ -67,7 +69,7 @@ class Cluster:
             raise StorageError("the Dask client is not connected; start it, or give an address")
         facts = await self._ask(lambda: self._client.scheduler.identity(n_workers=-1), "Dask")
         workers = [(w["memory_limit"], w["nthreads"]) for w in facts["workers"].values()]
-        shares = [tasks.share_of(limit, threads) for limit, threads in workers if limit]
+        shares = [share_of(limit, threads) for limit, threads in workers if limit]
         return max(1, sum(threads for _, threads in workers)), min(shares, default=None)
 
     def group(self, kind: str, *shared: Any) -> Group:
@@ -124,13 +126,13 @@ class Group:
         self._shared = None
         if shared:
             key = f"streamfm_patterns-{uuid.uuid4().hex}"
-            [self._shared] = self._map(tasks.hold, [pickle.dumps(shared, 5)], [key])
+            [self._shared] = self._map(hold, [pickle.dumps(shared, 5)], [key])
 
     def submit(self, calls: Sequence[Callable[..., Any]]) -> list[Future[Any]]:
-        """Submits `call(place, *shared)` for each."""
+        """Submits `call(allowance, *shared)` for each."""
         keys = [(self._name, next(self._numbers)) for _ in calls]
         packed = [pickle.dumps(call, 5) for call in calls]
-        return self._map(tasks.perform, packed, keys, shared=self._shared) if calls else []
+        return self._map(perform, packed, keys, shared=self._shared) if calls else []
 
     def release(self, future: Future[Any]) -> None:
         """Frees a task's result."""
@@ -153,3 +155,39 @@ class Group:
             futures = self._client.map(function, items, key=keys, pure=False, **shared)
         self._futures.update(zip(keys, futures, strict=True))
         return list(futures)
+
+
+class Allowance(NamedTuple):
+    """What a worker gives one task."""
+
+    budget: Budget
+    scratch: Path
+    abandoned: Callable[[], bool]  #: whether nobody waits for the result any more
+
+
+def share_of(memory_limit: int, threads: int) -> int:
+    """The budget of one thread's task. Dask spills, and then pauses, above two thirds."""
+    return (memory_limit * 2 // 3 - PROCESS_BYTES) // threads
+
+
+def hold(shared: bytes) -> bytes:
+    """The arguments that many tasks share. As a task's result, they outlive any worker."""
+    return shared
+
+
+def perform(call: bytes, shared: bytes | None = None) -> Any:
+    """Calls the pickled function with this worker's `Allowance`, and with the shared arguments."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    limit = worker.memory_manager.memory_limit or available_memory()
+    task = worker.state.tasks[worker.get_current_task()]
+    budget = Budget(share_of(limit, worker.state.nthreads))
+    allowance = Allowance(budget, Path(worker.local_directory), lambda: task.state == "cancelled")
+    try:
+        return pickle.loads(call)(allowance, *(pickle.loads(shared) if shared else ()))
+    except MemoryBudgetError as error:
+        raise MemoryBudgetError(
+            f"{error}. That is on a worker, whose memory limit of {format_size(limit)} leaves "
+            f"{format_size(max(budget.size, 0))} to each thread; raise the limit, or use fewer"
+        ) from None

@@ -1,6 +1,7 @@
-"""The manifest of a collection, as docs/scaling.md specifies it. Imports no numba.
+"""The manifest of a collection, as docs/scaling.md specifies it, and the shards that it lists.
 
 A `Manifest` that came from `unpack` passed its checksum, and names only files in its own folder.
+No shard is read before its header has been compared with the manifest. Imports no numba.
 """
 
 from __future__ import annotations
@@ -8,18 +9,30 @@ from __future__ import annotations
 import json
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import aclosing, asynccontextmanager
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, get_origin, get_type_hints
 
 from xxhash import xxh3_64_hexdigest
 
-from streamfm.errors import IndexFormatError, IndexVersionError
+from streamfm.errors import IndexFormatError, IndexVersionError, StorageError
 from streamfm.format import header as index_format
 from streamfm.format.alphabet import KINDS
-from streamfm.index.info import Info
+from streamfm.format.header import MANIFEST_NAME
+from streamfm.format.records import Records
+from streamfm.pipeline.info import Info, find_damage, stream_records
+from streamfm.pipeline.producer import Producer
+from streamfm.storage import (
+    Source,
+    absolute,
+    child,
+    display_name,
+    open_source,
+    read_start,
+)
+from streamfm.storage.source import SourceOwner
 
-NAME = "manifest.json"
 VERSION = 1
 MAX_BYTES = 64 << 20
 
@@ -139,3 +152,78 @@ def _damaged(name: str, what: str) -> IndexFormatError:
     return IndexFormatError(
         f"{name}: damaged manifest: {what}; copy it again, or build again with --force"
     )
+
+
+@dataclass(frozen=True)
+class Shard:
+    """A shard, where it lies, and its place in the collection."""
+
+    entry: Entry
+    location: str  #: a URL or an absolute path
+    first_record: int
+    first_position: int
+
+    @property
+    def name(self) -> str:
+        """What it is called in messages."""
+        return display_name(self.location)
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[Producer]:
+        """The file, if it is the one in the manifest. Cancelling leaves nothing open."""
+        async with await Producer.open(self.location) as producer:
+            header, entry = producer.header, self.entry
+            found = f"{header.checksum:016x}", header.records, header.symbols
+            if found != (entry.checksum, entry.records, entry.symbols):
+                raise IndexFormatError(
+                    f"{self.name}: this is not the shard that the manifest lists; restore it, or "
+                    "build again with --force"
+                )
+            yield producer
+
+    def placed(self, own: Records) -> Records:
+        """Its records, numbered and placed as the collection's."""
+        numbers, starts = own.numbers + self.first_record, own.starts + self.first_position
+        return replace(own, numbers=numbers, starts=starts)
+
+
+class Catalog(SourceOwner):
+    """An open manifest, and the shards that it lists."""
+
+    def __init__(self, source: Source, folder: str, manifest: Manifest) -> None:
+        self.source, self.manifest, self.name = source, manifest, display_name(folder)
+        self.shards: list[Shard] = []
+        folder, record, position = absolute(folder), 0, 0
+        for entry in manifest.shards:
+            self.shards.append(Shard(entry, child(folder, entry.path), record, position))
+            record += entry.records
+            position += entry.records + entry.symbols
+
+    @classmethod
+    async def open(cls, folder: str) -> Catalog:
+        """Reads the folder's manifest. Cancelling leaves nothing open."""
+        source = await open_source(child(folder, MANIFEST_NAME))
+        try:
+            return cls(
+                source, folder, Manifest.unpack(await read_start(source, MAX_BYTES), source.name)
+            )
+        except BaseException:
+            await source.close()
+            raise
+
+    async def records(self) -> AsyncGenerator[Records]:
+        """Every record, in order. Cancelling or closing leaves no shard open."""
+        for shard in self.shards:
+            async with shard.opened() as producer, aclosing(stream_records(producer)) as blocks:
+                async for block in blocks:
+                    yield shard.placed(block)
+
+    async def find_damage(self) -> AsyncGenerator[str]:
+        """A line per fault, each naming its shard. Cancelling or closing leaves no shard open."""
+        for shard in self.shards:
+            try:
+                async with shard.opened() as producer, aclosing(find_damage(producer)) as faults:
+                    async for fault in faults:
+                        yield f"{shard.name}: {fault}"
+            except (StorageError, IndexFormatError) as error:
+                yield str(error)

@@ -1,19 +1,35 @@
 """Files, pipes, HTTP and S3 as byte ranges. Nothing here knows of indexes or imports numba."""
 
-from streamfm.storage.locations import Location, child, display_name, is_url, parent
-from streamfm.storage.objects import stored_size, upload
-from streamfm.storage.opening import open_source
+from streamfm.storage.locations import Location, absolute, child, display_name, is_url, parent
+from streamfm.storage.operations import (
+    download,
+    lock,
+    open_source,
+    read_start,
+    remove,
+    stored_size,
+    sync,
+    upload,
+    writing,
+)
 from streamfm.storage.source import Access, Source
 
 __all__ = [
     "Access",
     "Location",
     "Source",
+    "absolute",
     "child",
     "display_name",
+    "download",
     "is_url",
+    "lock",
     "open_source",
     "parent",
+    "read_start",
+    "remove",
     "stored_size",
+    "sync",
     "upload",
+    "writing",
 ]

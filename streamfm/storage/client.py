@@ -1,4 +1,4 @@
-"""Single requests for one URL: obstore's settings and the choice of credentials.
+"""IndexFile requests for one URL: obstore's settings and the choice of credentials.
 
 Reads are never retried here, since only the caller knows the byte from which to resume.
 """
@@ -16,7 +16,7 @@ from obstore.exceptions import BaseError
 from obstore.store import HTTPStore, S3Store
 
 from streamfm.errors import StorageError
-from streamfm.storage.faults import Kind, RequestError, translated
+from streamfm.storage.faults import Cause, RequestError, translated
 from streamfm.storage.locations import display_name, has_valid_host, scheme_of, split_url
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class Client:
         try:
             return await self._get(span, signed=self._signed)
         except RequestError as error:
-            if error.kind is not Kind.DENIED or self._signed or not self.is_s3:
+            if error.kind is not Cause.DENIED or self._signed or not self.is_s3:
                 raise
         # Only a bucket that is not public is worth the wait for the instance's role.
         if self._may_use_role:
@@ -100,12 +100,12 @@ class Client:
             try:
                 response = await self._get(span, signed=True)
             except RequestError as error:
-                if error.kind in (Kind.MISSING, Kind.PAST_END, Kind.BUSY, Kind.DENIED):
+                if error.kind in (Cause.MISSING, Cause.PAST_END, Cause.BUSY, Cause.DENIED):
                     raise
             else:
                 self._signed = True
                 return response
-        raise RequestError(f"{self.name}: access denied (403), and {_NO_KEYS}", Kind.DENIED)
+        raise RequestError(f"{self.name}: access denied (403), and {_NO_KEYS}", Cause.DENIED)
 
     async def _get(self, span: tuple[int, int] | None, *, signed: bool) -> GetResult:
         async def request() -> GetResult:
@@ -134,9 +134,19 @@ class Client:
         try:
             await translated(request(), self.name)
         except RequestError as error:
-            if self._signed or error.kind in (Kind.MISSING, Kind.BUSY):
+            if self._signed or error.kind in (Cause.MISSING, Cause.BUSY):
                 raise
             raise RequestError(f"{error}; {_NO_KEYS}", error.kind) from None
+
+    async def delete(self) -> None:
+        """Removes the object, if it is there. Safe to cancel."""
+        signed = self._signed or self._may_use_role
+        self._prepare(signed=signed)
+
+        async def request() -> None:
+            await self._stores[signed].delete_async(self._key)
+
+        await translated(request(), self.name)
 
     def close(self) -> None:
         """Closes the idle connections, and each of the others as its response is dropped."""

@@ -19,7 +19,7 @@ from streamfm.errors import StorageError
 T = TypeVar("T")
 
 
-class Kind(Enum):
+class Cause(Enum):
     """What a failed request means for the next step."""
 
     MISSING = auto()
@@ -35,31 +35,31 @@ class Kind(Enum):
 class RequestError(StorageError):
     """A request failed."""
 
-    def __init__(self, message: str, kind: Kind = Kind.OTHER) -> None:
+    def __init__(self, message: str, kind: Cause = Cause.OTHER) -> None:
         super().__init__(message)
         self.kind = kind
 
 
 _STATUS = re.compile(r"non-2xx status code: (\d{3})")
 _STATUS_KINDS = {
-    401: Kind.DENIED,
-    403: Kind.DENIED,
-    408: Kind.BUSY,
-    416: Kind.PAST_END,
-    429: Kind.BUSY,
+    401: Cause.DENIED,
+    403: Cause.DENIED,
+    408: Cause.BUSY,
+    416: Cause.PAST_END,
+    429: Cause.BUSY,
 }
 #: A pattern to look for in obstore's message, and what it means. The first match counts.
 _CAUSES = [
-    (r"BareRedirect", Kind.OTHER, "redirected to nowhere; for S3, set AWS_REGION to the bucket's"),
-    (r"TooManyRedirects", Kind.OTHER, "too many redirects"),
-    (r"BadScheme", Kind.OTHER, "redirected from https to plain http"),
-    (r"MissingContentLength", Kind.OTHER, "the server sends no Content-Length; pipe the file in"),
-    (r"ConnectionRefused", Kind.UNREACHABLE, "connection refused"),
-    (r"dns error", Kind.UNREACHABLE, "host not found"),
-    (r"InvalidCertificate", Kind.OTHER, "the server's certificate is not trusted"),
-    (r"\bConnect,", Kind.UNREACHABLE, "cannot connect"),
-    (r"kind: Timeout", Kind.BROKEN, "the server stopped responding"),
-    (r"HttpError \{", Kind.BROKEN, "the connection was dropped"),
+    (r"BareRedirect", Cause.OTHER, "redirected to nowhere; for S3, set AWS_REGION to the bucket's"),
+    (r"TooManyRedirects", Cause.OTHER, "too many redirects"),
+    (r"BadScheme", Cause.OTHER, "redirected from https to plain http"),
+    (r"MissingContentLength", Cause.OTHER, "the server sends no Content-Length; pipe the file in"),
+    (r"ConnectionRefused", Cause.UNREACHABLE, "connection refused"),
+    (r"dns error", Cause.UNREACHABLE, "host not found"),
+    (r"InvalidCertificate", Cause.OTHER, "the server's certificate is not trusted"),
+    (r"\bConnect,", Cause.UNREACHABLE, "cannot connect"),
+    (r"kind: Timeout", Cause.BROKEN, "the server stopped responding"),
+    (r"HttpError \{", Cause.BROKEN, "the connection was dropped"),
 ]
 
 
@@ -72,18 +72,18 @@ async def translated(request: Awaitable[T], name: str) -> T:
     raise RequestError(f"{name}: {cause}", kind)
 
 
-def _explain(error: Exception) -> tuple[Kind, str]:
+def _explain(error: Exception) -> tuple[Cause, str]:
     if isinstance(error, FileNotFoundError):
-        return Kind.MISSING, "not found (404)"
+        return Cause.MISSING, "not found (404)"
     if isinstance(error, NotSupportedError):
-        return Kind.NO_RANGES, "the server stopped honouring Range"
+        return Cause.NO_RANGES, "the server stopped honouring Range"
     text = str(error)
     if match := _STATUS.search(text):
         status = int(match[1])
-        kind = _STATUS_KINDS.get(status, Kind.BUSY if status >= 500 else Kind.OTHER)
+        kind = _STATUS_KINDS.get(status, Cause.BUSY if status >= 500 else Cause.OTHER)
         cause = f"the server answered {status} {responses.get(status, '')}".rstrip()
-        return kind, cause + ("; check the credentials" if kind is Kind.DENIED else "")
+        return kind, cause + ("; check the credentials" if kind is Cause.DENIED else "")
     for pattern, kind, cause in _CAUSES:
         if re.search(pattern, text):
             return kind, cause
-    return Kind.OTHER, f"the request or its answer is not valid ({type(error).__name__})"
+    return Cause.OTHER, f"the request or its answer is not valid ({type(error).__name__})"

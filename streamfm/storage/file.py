@@ -20,10 +20,9 @@ from aiofiles.base import wrap
 
 from streamfm.arrays import Bytes, Ints, offsets_of
 from streamfm.errors import IndexChangedError, StorageError
-from streamfm.storage.plan import Medium, plan_fetches
-from streamfm.storage.ranges import Ranges
+from streamfm.storage.ranges import Medium, Ranges, plan_fetches
 from streamfm.storage.source import Access, Source
-from streamfm.storage.tasks import stop
+from streamfm.threads import stop
 
 DISK = Medium(latency=8e-6, bandwidth=1024e6)
 SMALLEST_BLOCK, LARGEST_BLOCK = 4 << 10, 4 << 20

@@ -20,8 +20,8 @@ import numpy as np
 from streamfm.arrays import Bytes, Ints
 from streamfm.errors import OnePassError, StorageError
 from streamfm.storage.ranges import Ranges
-from streamfm.storage.source import Access, Source
-from streamfm.storage.tasks import Backlog, stop
+from streamfm.storage.source import Access, Backlog, Source
+from streamfm.threads import stop
 
 PULL_BYTES = 1 << 20
 
@@ -87,7 +87,7 @@ class ForwardSource(Source):
 
     async def _fill(self, end: int, buffer: int) -> None:
         while self._received < end and not self._ended:
-            await self._backlog.room(buffer)
+            await self._backlog.wait_below(buffer)
             block = await self._pull()
             self._ended = not len(block)
             self._received += len(block)

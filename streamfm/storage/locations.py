@@ -80,3 +80,12 @@ def parent(location: str) -> str:
 def _with_path(url: str, path: str) -> str:
     scheme, user, host, _, query = split_url(url)
     return f"{scheme}{'' if user is None else user + '@'}{host}{path}{query}"
+
+
+def absolute(location: str) -> str:
+    """The location, as a process in another folder must be given it."""
+    return (
+        location
+        if is_url(location) or os.path.isabs(location)
+        else os.path.join(os.getcwd(), location)
+    )

@@ -19,12 +19,11 @@ import numpy as np
 from streamfm.arrays import Bytes, Ints, offsets_of
 from streamfm.errors import IndexChangedError
 from streamfm.storage.client import RETRIES, Client
-from streamfm.storage.faults import Kind, RequestError, translated
+from streamfm.storage.faults import Cause, RequestError, translated
 from streamfm.storage.forward import ForwardSource
-from streamfm.storage.plan import LANE_BYTES, Medium, plan_fetches
-from streamfm.storage.ranges import Ranges
-from streamfm.storage.source import Access
-from streamfm.storage.tasks import Backlog, stop
+from streamfm.storage.ranges import LANE_BYTES, Medium, Ranges, plan_fetches
+from streamfm.storage.source import Access, Backlog
+from streamfm.threads import stop
 
 if TYPE_CHECKING:
     from obstore import GetResult
@@ -57,7 +56,7 @@ class RemoteSource(ForwardSource):
                         yield block
                 return
             except RequestError as error:
-                if error.kind is not Kind.NO_RANGES or self._version:
+                if error.kind is not Cause.NO_RANGES or self._version:
                     raise
             self.access = Access.REWIND
         async with aclosing(super().read(starts, ends, buffer=buffer)) as blocks:
@@ -103,7 +102,7 @@ class RemoteSource(ForwardSource):
             offset = span[0]
             async with aclosing(self._body(*span)) as blocks:
                 async for block in blocks:
-                    await backlog.room(buffer)
+                    await backlog.wait_below(buffer)
                     backlog.put(wanted.pick(block, offset))
                     offset += len(block)
 
@@ -132,8 +131,8 @@ class RemoteSource(ForwardSource):
 
     async def _pause_or_raise(self, error: RequestError, failures: int) -> None:
         # A host that has never answered is more likely mistyped than restarting.
-        passing = [Kind.BROKEN, Kind.BUSY]
-        passing += [Kind.UNREACHABLE, Kind.NO_RANGES] if self._version else []
+        passing = [Cause.BROKEN, Cause.BUSY]
+        passing += [Cause.UNREACHABLE, Cause.NO_RANGES] if self._version else []
         if error.kind not in passing:
             raise error
         if failures > RETRIES:
@@ -158,7 +157,7 @@ class RemoteSource(ForwardSource):
         finally:
             del response, stream  # drops the connection, even if a traceback keeps this frame
         if offset != promised:
-            raise RequestError(f"{self.name}: the response has the wrong length", Kind.BROKEN)
+            raise RequestError(f"{self.name}: the response has the wrong length", Cause.BROKEN)
 
     async def _request(self, start: int, end: int | None) -> GetResult | None:
         """A response of the right version, or None if the file ends before `start`."""
@@ -167,7 +166,7 @@ class RemoteSource(ForwardSource):
         try:
             response = await self._client.get(None if end is None else (start, end))
         except RequestError as error:
-            if error.kind is not Kind.PAST_END:
+            if error.kind is not Cause.PAST_END:
                 raise
             if self._version is None:
                 self.size = 0 if start == 0 else None
@@ -207,7 +206,7 @@ class RemoteSource(ForwardSource):
         except IndexChangedError:
             return True
         except RequestError as error:
-            if error.kind is not Kind.MISSING:
+            if error.kind is not Cause.MISSING:
                 raise
         return False
 

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import asyncio
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import AsyncGenerator
 from enum import Enum
+from typing import Self
 
 from streamfm.arrays import Bytes, Ints
+from streamfm.errors import StorageError
 
 
 class Access(Enum):
@@ -48,3 +52,72 @@ class Source(ABC):
     @abstractmethod
     async def close(self) -> None:
         """Releases every handle, task and thread. Safe to call twice, and to cancel."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+class SourceOwner:
+    """The owner of a source, which it closes at the end of an `async with` block."""
+
+    source: Source
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.source.close()
+
+
+class Backlog:
+    """Blocks on their way from one task to one reader. Cancelling a wait loses nothing."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.blocks: deque[Bytes] = deque()
+        self._held_bytes = 0
+        self._changed = asyncio.Event()
+
+    def put(self, block: Bytes) -> None:
+        """Adds a block, unless it is empty."""
+        if len(block):
+            self.blocks.append(block)
+            self._held_bytes += len(block)
+            self._changed.set()
+
+    def take(self, most: int) -> Bytes:
+        """Removes the first block, or its first `most` bytes."""
+        block = self.blocks.popleft()
+        if len(block) > most:
+            self.blocks.appendleft(block[most:])
+            block = block[:most]
+        self._held_bytes -= len(block)
+        self._changed.set()
+        return block
+
+    async def wait_below(self, limit: int) -> None:
+        """Waits until less than `limit` bytes are held, or none."""
+        while self._held_bytes >= max(limit, 1):
+            self._changed.clear()
+            await self._changed.wait()
+
+    async def ready(self, filler: asyncio.Task[None]) -> bool:
+        """Waits for a block. If `filler` ends without one, returns False or raises its error."""
+        filler.add_done_callback(self._wake)
+        try:
+            while not self.blocks and not filler.done():
+                self._changed.clear()
+                await self._changed.wait()
+        finally:
+            filler.remove_done_callback(self._wake)
+        if not self.blocks:
+            if filler.cancelled():
+                raise StorageError(f"{self._name}: is closed")
+            filler.result()
+        return bool(self.blocks)
+
+    def _wake(self, _: object) -> None:
+        self._changed.set()

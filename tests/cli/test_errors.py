@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from streamfm.cli import inspecting
+from streamfm.cli import reports
 from streamfm.cli.commands import program
 
 MISTAKES = {
@@ -73,7 +73,7 @@ def test_any_other_failure_is_one_line(cli, monkeypatch, error, words):
     async def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(inspecting, "info", fail)
+    monkeypatch.setattr(reports, "info", fail)
     code, _, err = cli("info dna.sfm")
     assert (code, err.count("\n")) == (1, 1)
     assert words in err

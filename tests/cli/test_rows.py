@@ -5,10 +5,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamfm.arrays import Strings
+from streamfm.arrays import Fractions, Picked, Strings
 from streamfm.cli import rows
 from streamfm.cli.console import escaped
-from streamfm.cli.rows import RAW, Fractions, Picked, render, table
+from streamfm.cli.rows import RAW, render, table
 
 AWKWARD = [
     *(bytes([byte]) for byte in range(256)),

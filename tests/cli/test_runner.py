@@ -6,7 +6,7 @@ from contextlib import aclosing
 
 import pytest
 
-from streamfm.cli.runner import in_thread
+from streamfm.threads import in_thread
 
 
 @pytest.mark.parametrize("ahead", [0, 2, 24])

@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 import streamfm
-from streamfm.consumer import streams
+from streamfm.consumer import redis as streams
 from streamfm.consumer.batcher import Batcher
-from streamfm.index.public import session_of
 from tests.consumer.support import PASSWORD, logged, until
 from tests.servers import UNLIMITED, Fault, Speed
 
@@ -34,10 +33,10 @@ def ended(process):
 @asynccontextmanager
 async def serving(location, url, reclaim_after=0.2):
     """A consumer in this process. It gives a way to wait without blocking it."""
-    queue = streams.Queue(url, REQUESTS, "streamfm:replies", "streamfm", reclaim_after)
+    queue = streams.RedisQueue(url, REQUESTS, "streamfm:replies", "streamfm", reclaim_after)
     async with streamfm.open_index(location, resident=0) as index:
-        stopping, batcher = asyncio.Event(), Batcher(session_of(index), 0.002, 1 << 24)
-        task = asyncio.create_task(streams.Streams(batcher, queue, stopping).serve())
+        stopping, batcher = asyncio.Event(), Batcher(index._session, 0.002, 1 << 24)
+        task = asyncio.create_task(streams.RedisOrigin(batcher, queue, stopping).serve())
         try:
             yield asyncio.to_thread
         finally:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from streamfm.building.layout import Layout
+from streamfm.build.layout import Layout
 from tests.cases import write_index
 from tests.oracle import Oracle
 

@@ -7,10 +7,10 @@ import pytest
 from xxhash import xxh3_64_intdigest
 
 from streamfm import IndexFormatError, IndexVersionError, MemoryBudgetError, open_index
-from streamfm.api.opening import verify
-from streamfm.building.layout import Layout
-from streamfm.building.spool import Draft, Spool, assemble
+from streamfm.build.layout import Layout
+from streamfm.build.spool import Draft, Spool, assemble
 from streamfm.format.header import Header, Kind
+from streamfm.inspection import verify
 from tests.cases import hit_rows, write_index
 from tests.core.reader import Reader
 from tests.core.recording import Recording
@@ -123,10 +123,14 @@ async def test_an_unknown_section(sound, tmp_path, optional):
     data, right = sound
     header, reader, drafts = Header.unpack(data, "x"), Reader(data), []
     for number, section in enumerate(header.sections):
-        drafts.append(Draft(section.kind, section.shift, section.spacing, [Spool(tmp_path / "s")]))
+        drafts.append(
+            Draft(
+                section.kind, section.shift, section.spacing, [Spool(tmp_path / "s")], section.codec
+            )
+        )
         for payload in reader.pieces(number):
             drafts[-1].spools[0].add(payload)
-    drafts.insert(4, Draft(77, 0, 0, [Spool(tmp_path / "s")]))
+    drafts.insert(4, Draft(77, 0, 0, [Spool(tmp_path / "s")], 77))
     drafts[4].spools[0].add(b"from the future")
     with (tmp_path / "x.sfm").open("wb") as file:
         header = assemble(file, header, drafts, lambda: None)

@@ -2,10 +2,13 @@
 
 import itertools
 import random
+from dataclasses import replace
 
 import pytest
 
+from streamfm.errors import IndexVersionError
 from streamfm.format.alphabet import Alphabet
+from streamfm.format.header import Header, Kind
 from tests.cases import random_case
 from tests.core.reader import Reader
 
@@ -46,3 +49,10 @@ def test_an_independent_reader(tmp_path, seed):
     for position, row in list(inverse.items())[:40]:
         assert bwt[row] == text[position - 1]
         assert suffix.get(lf(bwt[row], row), position - 1) == position - 1
+
+
+def test_an_unknown_codec_asks_for_an_upgrade(genome):
+    header = Header.unpack(genome.path.read_bytes(), "x.sfm")
+    sections = tuple(replace(s, codec=99) if s.kind == Kind.B else s for s in header.sections)
+    with pytest.raises(IndexVersionError, match=r"codec 99.*upgrade"):
+        Header.unpack(replace(header, sections=sections).pack(), "x.sfm")

@@ -74,7 +74,7 @@ async def test_leaving_an_endless_stream(genome):
         for pattern in itertools.cycle(patterns):
             yield pattern
 
-    async with tuned(genome.path, work=500_000) as index:
+    async with tuned(genome.path, working_bytes=500_000) as index:
         stream = index.count_stream(endless())
         assert (await anext(stream))[:100].tolist() == genome.counts(patterns)
         assert (await index.count(patterns)).tolist() == genome.counts(patterns)  # while it is open
@@ -83,7 +83,7 @@ async def test_leaving_an_endless_stream(genome):
 
 async def test_concurrent_calls(genome):
     batches = [genome.patterns(400, 10 + seed, seed) for seed in range(8)]
-    async with tuned(genome.path, threads=2, work=200_000) as index:
+    async with tuned(genome.path, threads=2, working_bytes=200_000) as index:
         text = asyncio.create_task(index.extract(["r1"]))
         counts = await asyncio.gather(*map(index.count, batches))
         assert await text == [genome.records[1]]

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from streamfm.building.layout import Layout
-from streamfm.building.writer import IndexWriter
+from streamfm.build.layout import Layout
+from streamfm.build.writer import IndexWriter
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import Header
-from streamfm.index.explaining import explain
-from streamfm.index.public import session_of
+from streamfm.queries.explain import explain
 from tests.cases import tuned
 
 TEXT = b"110111100101110101010001111"  # cyclic, with no separator
@@ -29,7 +28,7 @@ async def index(tmp_path):
 
 
 async def test_the_bounds_narrow_as_in_the_paper(index):
-    explanation = await explain(session_of(index).backend, b"0101")
+    explanation = await explain(index._session.backend, b"0101")
     assert explanation.spacings == [9, 3, 1]
     assert explanation.bounds[:, :, :2].tolist() == [
         [[10, 10], [2, 3], [10, 13], [2, 6]],

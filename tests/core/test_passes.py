@@ -4,7 +4,7 @@ import pytest
 
 from streamfm import MemoryBudgetError, open_index
 from streamfm.format.header import Header, Kind
-from streamfm.index import searching
+from streamfm.pipeline import index_file as searching
 from tests.cases import hit_rows, tuned
 from tests.core.recording import Recording
 
@@ -31,7 +31,7 @@ async def test_a_batch_takes_one_forward_pass(genome, source, header, count, len
 
 async def test_a_pass_per_batch(genome, source):
     patterns = genome.patterns(3000, 40)
-    async with tuned(source, work=1_000_000) as index:
+    async with tuned(source, working_bytes=1_000_000) as index:
         batches = [counts.tolist() async for counts in index.count_stream(patterns)]
         assert 3 <= len(batches) == source.passes == index.stats.passes <= 6
     assert [count for batch in batches for count in batch] == genome.counts(patterns)

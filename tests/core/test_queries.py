@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamfm import CountOnlyError, InputError, StorageError, UsageError, build_index, open_index
-from streamfm.index import hits as sorting
+from streamfm.pipeline import sorter as sorting
 from tests.cases import TINY, hit_rows, tuned, write_index
 
 
@@ -101,7 +101,7 @@ async def test_regions(tmp_path):
 @pytest.mark.parametrize("limit", [None, 5000])
 async def test_hits_beyond_the_budget_are_spilled_and_merged(genome, tmp_path, limit):
     patterns = [b"AC", b"GATTACA", b"T"]
-    async with tuned(genome.path, work=1_000_000, resident=None) as index:
+    async with tuned(genome.path, working_bytes=1_000_000, resident=None) as index:
         stream = index.locate_stream(patterns, both_strands=True, max_hits=limit, scratch=tmp_path)
         blocks = [hits async for hits in stream]
     assert max(map(len, blocks)) < 4000
@@ -115,6 +115,6 @@ async def test_hits_beyond_the_budget_are_spilled_and_merged(genome, tmp_path, l
 
 async def test_a_full_scratch_disk(genome, monkeypatch):
     monkeypatch.setattr(sorting.tempfile, "TemporaryFile", lambda **_: open("/dev/full", "wb", 0))  # noqa: SIM115
-    async with tuned(genome.path, work=300_000) as index:
+    async with tuned(genome.path, working_bytes=300_000) as index:
         with pytest.raises(StorageError, match="cannot spill the hits: No space left"):
             await index.locate(["A"])

@@ -11,8 +11,8 @@ from streamfm import (
     StorageError,
     open_index,
 )
-from streamfm.api.opening import read_info, verify
-from streamfm.building.layout import Layout
+from streamfm.build.layout import Layout
+from streamfm.inspection import read_info, verify
 from tests.cases import hit_rows, write_index
 from tests.servers import Fault
 

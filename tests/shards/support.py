@@ -4,10 +4,10 @@ import asyncio
 import json
 import random
 
+from streamfm.budget import Budget
+from streamfm.build.folder import Folder
+from streamfm.build.shard import Recipe, ShardBuilder
 from streamfm.format.alphabet import Alphabet
-from streamfm.pipeline.budget import Budget
-from streamfm.shards.folder import Folder
-from streamfm.shards.making import Maker, Recipe
 from streamfm.shards.manifest import Manifest
 from tests.cases import TINY, Case, hit_rows, record_blocks
 
@@ -15,7 +15,7 @@ from tests.cases import TINY, Case, hit_rows, record_blocks
 async def write_collection(path, case, size):
     folder = Folder(str(path), str(path))
     recipe = Recipe(folder, Alphabet.of(case.kind, case.ignore_case), case.layout)
-    maker = Maker(recipe, Budget(1 << 28), 1, None, lambda *_: None)
+    maker = ShardBuilder(recipe, Budget(1 << 28), 1, None, lambda *_: None)
     async with folder.claimed():
         made = await asyncio.to_thread(maker.shards, record_blocks(case.records), size)
         await folder.publish(Manifest.empty(made[0][1], size).extended(made).pack())

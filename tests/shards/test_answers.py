@@ -10,7 +10,6 @@ from dataclasses import replace
 import pytest
 
 import streamfm
-from streamfm.api.opening import read_info, read_records, verify
 from streamfm.errors import (
     IndexFormatError,
     IndexVersionError,
@@ -20,7 +19,8 @@ from streamfm.errors import (
     UsageError,
 )
 from streamfm.format.records import Records
-from streamfm.shards import local, operations
+from streamfm.inspection import read_info, read_records, verify
+from streamfm.shards import collection, runners
 from streamfm.shards.manifest import Manifest
 from tests.cases import hit_rows, random_case
 from tests.shards.support import (
@@ -51,8 +51,8 @@ async def test_answers_equal_the_oracle_and_one_index(seed, tmp_path, monkeypatc
     rng = random.Random(f"collection {seed}")
     while len((case := random_case(rng)).records) < 3:
         pass
-    monkeypatch.setattr(local, "MOST_OPEN", rng.choice([0, 64]))
-    monkeypatch.setattr(operations, "RESULT_BYTES", rng.choice([48, 48, 1 << 20]))  # cuts batches
+    monkeypatch.setattr(runners, "MOST_OPEN", rng.choice([0, 64]))
+    monkeypatch.setattr(collection, "_RESULT_BYTES", rng.choice([48, 48, 1 << 20]))  # cuts batches
     size = 1 + sum(map(len, case.records)) // rng.choice([2, 3, 6])
     folder = await write_collection(tmp_path / "c", case, size)
     single = await asyncio.to_thread(case.write, tmp_path / "x.sfm")

@@ -13,10 +13,9 @@ from hypothesis import strategies as st
 
 import streamfm
 from streamfm import IndexChangedError, InputError, StorageError, UsageError, build_index
+from streamfm.build.shard import cut, read_part
 from streamfm.format.alphabet import Alphabet
-from streamfm.index.public import session_of
 from streamfm.inputs import RecordBlock
-from streamfm.shards.parts import cut, read_part
 from tests.cases import record_blocks
 from tests.shards.support import check_counts, dna_case, shard_paths, versions, write_fasta
 
@@ -69,9 +68,9 @@ async def test_append_inherits_and_rewrites_nothing(tmp_path, out):
     old = shard_paths(out)
     before = versions(old)
     async with streamfm.open_index(out) as index:
-        assert not await session_of(index).refresh()
+        assert not await index._session.refresh()
         summary = await build_index([write_fasta(tmp_path / "2.fa", CASE, 8)], out, append=True)
-        assert await session_of(index).refresh()
+        assert await index._session.refresh()
         await check_counts(index, CASE)
         assert (await index.info()).count_only
     assert (summary.shards, summary.records, summary.formats) == (6, 12, ("fasta",))

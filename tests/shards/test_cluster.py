@@ -11,8 +11,10 @@ import pytest
 from distributed import Client, WorkerPlugin
 
 from streamfm import InputError, StorageError, UsageError, build_index, open_index
-from streamfm.api.opening import read_records
-from streamfm.shards import cluster, remote, spreading
+from streamfm.build import sharded
+from streamfm.inspection import read_records
+from streamfm.shards import cluster, runners
+from streamfm.shards.runners import ShardSink
 from tests.cases import hit_rows
 from tests.shards.support import (
     check_counts,
@@ -36,9 +38,10 @@ class Killer(WorkerPlugin):
         self.kind, self.mark = kind, mark
 
     def setup(self, worker):
-        from streamfm.shards import catalog, making
+        from streamfm.build import shard
+        from streamfm.shards.manifest import Shard
 
-        self.target = (making, "read_part") if self.kind == "build" else (catalog, "opened")
+        self.target = (shard, "read_part") if self.kind == "build" else (Shard, "opened")
         self.original, calls = getattr(*self.target), []
 
         def deadly(*arguments):
@@ -109,15 +112,16 @@ async def test_clients_of_either_kind_stay_open(client, folder):
 
 @pytest.mark.parametrize("max_hits", [None, 30])
 async def test_many_hits_come_in_bounded_pieces(max_hits, client, folder, monkeypatch):
-    patterns, sizes, shifted = ["A", "N", "GATT", "C", "AC"], [], remote.operations.shifted
+    patterns, sizes, add = ["A", "N", "GATT", "C", "AC"], [], ShardSink.add
     async with open_index(folder) as index:
         expected = hit_rows(await index.locate(patterns, max_hits=max_hits))
 
-    def measuring(sink, *offsets):
-        return shifted(lambda p, at: (sizes.append(len(p)), sink(p, at)), *offsets)
+    def measuring(sink, labels, positions):
+        sizes.append(len(labels))
+        add(sink, labels, positions)
 
-    monkeypatch.setattr(remote, "MOST_HITS", 70)
-    monkeypatch.setattr(remote.operations, "shifted", measuring)
+    monkeypatch.setattr(runners, "MOST_HITS", 70)
+    monkeypatch.setattr(ShardSink, "add", measuring)
     async with open_index(folder, scheduler=client) as index:
         assert hit_rows(await index.locate(patterns, max_hits=max_hits)) == expected
     assert max(sizes) == 70
@@ -196,12 +200,12 @@ async def test_a_cancelled_query_leaves_no_tasks(client, folder):
 
 async def test_workers_read_files_as_this_process_would(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(spreading, "_by_parts", None)
+    monkeypatch.setattr(sharded, "_by_parts", None)
     Path("in").mkdir()
     for number, text in enumerate([b"", b"one\ntwo\n", b"\xff\n", b"\n" * 30, b"six\n", b"\n" * 9]):
         Path("in", f"{number}.txt").write_bytes(text)
     Path("in", "2.gz").write_bytes(gzip.compress(b"three\n"))
-    monkeypatch.setattr(spreading, "_LEAST_SPREAD", 1)
+    monkeypatch.setattr(sharded, "_LEAST_SPREAD", 1)
     there = await build_index(["in"], "there", format="lines", shard_size=3, scheduler=client)
     here = await build_index(["in"], "here", format="lines")
     assert there.shards > 1 and there.warnings == here.warnings != ()
@@ -219,7 +223,7 @@ async def test_workers_refuse_another_alphabet(inputs, client):
 
 @pytest.mark.parametrize("inputs", ["many files"], indirect=True)
 async def test_files_that_workers_do_not_see_are_read_here(inputs, client, monkeypatch):
-    monkeypatch.setattr(spreading, "absolute", lambda _: os.path.abspath("elsewhere"))
+    monkeypatch.setattr(sharded, "absolute", lambda path: os.path.abspath(path or "elsewhere"))
     await build_index(inputs, "c", shard_size=800, scheduler=client)
     async with open_index("c") as index:
         await check_counts(index, CASE)

@@ -4,8 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamfm.storage.plan import LANE_BYTES, Medium, plan_fetches
-from streamfm.storage.ranges import Ranges
+from streamfm.storage.ranges import LANE_BYTES, Medium, Ranges, plan_fetches
 from tests.storage.reading import DATA, scattered
 
 NETWORK = Medium(0.01, 100e6, 64)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from streamfm.api.opening import read_info
+from streamfm.inspection import read_info
 from tests.servers import HARD_DISK
 from tools.bench import data, ours, peers, simulated
 from tools.bench.data import Text

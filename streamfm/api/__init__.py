@@ -1,1 +1,0 @@
-"""The ways in: `opening.open_index` and `building.build_index`."""

@@ -1,0 +1,132 @@
+"""Sizes as users write them, the memory and the cores that a job may use, and the process's own.
+
+Where there is no glibc or no /proc, the functions on the process's memory have no effect.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from streamfm.errors import MemoryBudgetError, UsageError
+
+MIB = 1 << 20
+#: What the command line needs besides its buffers: Python, numba, the kernels and the readers.
+PROCESS_BYTES = 176 * MIB
+_UNITS = ["", "K", "M", "G", "T", "P"]
+
+
+def parse_size(size: int | str) -> int:
+    """The bytes in a size like `512M` or `1.5G`, in powers of 1024."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([KMGTP])I?)?B?", str(size).strip().upper())
+    if not match:
+        raise UsageError(f"{size!r} is not a size; write one like 512M or 4G")
+    return int(float(match[1]) * 1024 ** _UNITS.index(match[2] or ""))
+
+
+def format_size(size: int) -> str:
+    """The size, rounded up, as `parse_size` takes it."""
+    power = next((p for p in range(len(_UNITS)) if size < 10_000 << 10 * p), len(_UNITS) - 1)
+    return f"{-(-size >> 10 * power)}{_UNITS[power]}"
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The bytes that our own buffers may take."""
+
+    size: int
+    overhead: int = 0  #: what the user's cap covers besides
+    default: bool = False  #: whether the user named no cap
+    whole_process: bool = False  #: whether the process is ours, as on the command line
+
+    @classmethod
+    def of(cls, memory: Budget | int | str | None, *, whole_process: bool = False) -> Budget:
+        """The budget that a `memory` argument stands for. None is half of what is available."""
+        if isinstance(memory, Budget):
+            return memory
+        cap = available_memory() // 2 if memory is None else parse_size(memory)
+        overhead = PROCESS_BYTES if whole_process else 0
+        return cls(cap - overhead, overhead, memory is None, whole_process)
+
+    def option(self, size: int) -> str:
+        """How to ask for a budget of this size."""
+        cap = format_size(size + self.overhead)
+        return f"--memory {cap}" if self.whole_process else f'memory="{cap}"'
+
+    def require(self, size: int, job: str) -> None:
+        """Refuses a job that needs more than there is."""
+        if size > self.size:
+            raise MemoryBudgetError(
+                f"{job} needs more memory than the budget allows; the least that would do is "
+                f"{self.option(size)}"
+            )
+
+
+def available_memory() -> int:
+    """What the machine has free, or the tightest limit of this process's cgroups if lower."""
+    limits = []
+    with suppress(OSError, TypeError):
+        found = re.search(r"MemAvailable: *(\d+)", Path("/proc/meminfo").read_text())
+        limits.append(int(found[1]) << 10)  # type: ignore[index]
+    if not limits:
+        try:
+            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        except (AttributeError, ValueError):
+            limits.append(4096 * MIB)
+    limits += [int(words[0]) for words in _cgroup_values("memory.max", "memory.limit_in_bytes")]
+    return min(limits)
+
+
+def thread_count(threads: int | None) -> int:
+    """The threads that a `threads` argument stands for. None is the cores available."""
+    if threads is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        quotas = [-(-int(quota) // int(period)) for quota, period in _cgroup_values("cpu.max")]
+        return min([cores or 1, *quotas])
+    if threads < 1:
+        raise UsageError(f"threads must be at least 1, not {threads}")
+    return threads
+
+
+def _cgroup_values(*names: str) -> list[list[str]]:
+    """The words of each such file that sets a limit, in our cgroups and their ancestors."""
+    values = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            group = Path("/sys/fs/cgroup", controller, path.lstrip("/"))
+            for file in (folder / name for folder in [group, *group.parents] for name in names):
+                with suppress(OSError):
+                    values.append(file.read_text().split())
+    return [words for words in values if words and words[0].isdigit()]
+
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LEAST_HOARD, _MOST_HOARD = 8 << 20, 64 << 20
+
+
+def restrain_allocator(hoard: int = 0) -> None:
+    """Lets glibc keep about so much freed memory for each thread. Fresh pages must be zeroed."""
+    hoard = min(max(hoard, _LEAST_HOARD), _MOST_HOARD)
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, hoard)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, hoard // 2)
+
+
+def release_memory() -> None:
+    """Returns freed memory to the system. glibc would keep it, on top of what comes next."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def resident_bytes() -> int:
+    """The process's resident memory, or 0 if the system does not tell."""
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+    except OSError:
+        return 0

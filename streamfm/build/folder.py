@@ -1,0 +1,140 @@
+"""The folder or S3 prefix that a collection is built in.
+
+Files appear in it whole. Only files with the names that builds give are ever removed from it.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import re
+import shutil
+import tempfile
+import uuid
+from collections.abc import AsyncIterator, Iterable
+from contextlib import ExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from xxhash import xxh3_64_hexdigest
+
+from streamfm.format.header import MANIFEST_NAME
+from streamfm.shards.manifest import MAX_BYTES
+from streamfm.storage import (
+    child,
+    is_url,
+    lock,
+    open_source,
+    read_start,
+    remove,
+    stored_size,
+    sync,
+    upload,
+    writing,
+)
+
+_SHARD = re.compile(r"shard-[0-9a-f]{32}\.sfm")
+_STAGING = re.compile(r"\.building-[0-9a-f]{32}")
+
+
+@dataclass(frozen=True)
+class Folder:
+    """An output. Cancelling a coroutine here leaves each file as it was, or as it is to be."""
+
+    location: str  #: a URL or an absolute path
+    name: str
+    build: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def staging(self) -> str:
+        """Where this build's unfinished files lie."""
+        return child(self.location, f".building-{self.build}")
+
+    @property
+    def scratch_prefix(self) -> str:
+        """How the scratch folders of all builds of this output begin."""
+        place = self.location if is_url(self.location) else os.path.realpath(self.location)
+        return f"streamfm-{xxh3_64_hexdigest(os.fsencode(place))}-"
+
+    async def manifest(self) -> bytes | None:
+        """The bytes of the manifest, if there is one."""
+        if await stored_size(child(self.location, MANIFEST_NAME)) is None:
+            return None
+        async with await open_source(child(self.location, MANIFEST_NAME)) as source:
+            return await read_start(source, MAX_BYTES)
+
+    async def has_strangers(self) -> bool:
+        """Whether it is a local folder with files that no build made."""
+        names = await asyncio.to_thread(self._listing)
+        return not all(_SHARD.fullmatch(name) or _STAGING.fullmatch(name) for name in names)
+
+    @asynccontextmanager
+    async def claimed(self, scratch: Path | None = None) -> AsyncIterator[None]:
+        """Makes a local folder, and keeps other builds out. If it stays empty, it goes again."""
+        stack = ExitStack()
+        try:
+            if not is_url(self.location):
+                self._claim(stack, scratch)
+            yield
+        finally:
+            await asyncio.to_thread(stack.close)
+
+    async def put(self, file: Path, name: str) -> None:
+        """Moves or copies a finished file in. For a local folder, it lies in `staging`."""
+        if is_url(self.location):
+            await upload(file, child(self.location, name))
+        else:
+            os.replace(file, child(self.location, name))
+
+    async def publish(self, manifest: bytes) -> None:
+        """Writes the manifest, once the shards are sure to outlast a power cut."""
+        under = None if is_url(self.location) else self.staging
+        with writing(self.name), tempfile.TemporaryDirectory(dir=under) as own:
+            await asyncio.to_thread(self._write_durably, Path(own, MANIFEST_NAME), manifest)
+            await self.put(Path(own, MANIFEST_NAME), MANIFEST_NAME)
+            await asyncio.to_thread(self._sync)
+
+    async def sweep(self, known: Iterable[str], kept: Iterable[str]) -> None:
+        """Removes the shards that are not kept: the known ones, and in a local folder any."""
+        for name in {*known, *await asyncio.to_thread(self._listing)} - set(kept):
+            if _SHARD.fullmatch(name):
+                await remove(child(self.location, name))
+
+    def _claim(self, stack: ExitStack, scratch: Path | None) -> None:
+        with writing(self.name):
+            with suppress(FileExistsError):
+                os.mkdir(self.location)
+                stack.callback(self._remove_if_empty)
+            if self._lock(stack):
+                for name in filter(_STAGING.fullmatch, self._listing()):  # of builds that died
+                    shutil.rmtree(child(self.location, name), ignore_errors=True)
+                for path in scratch.glob(f"{self.scratch_prefix}*") if scratch else ():
+                    shutil.rmtree(path, ignore_errors=True)
+            os.mkdir(self.staging)
+            stack.callback(shutil.rmtree, self.staging, ignore_errors=True)
+
+    def _lock(self, stack: ExitStack) -> bool:
+        """False where the file system has no locks."""
+        descriptor = os.open(self.location, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
+        with suppress(OSError):
+            lock(descriptor, self.name)
+            return True
+        return False
+
+    def _remove_if_empty(self) -> None:
+        with suppress(OSError):
+            os.rmdir(self.location)
+
+    def _listing(self) -> list[str]:
+        with writing(self.name):
+            return os.listdir(self.location) if os.path.isdir(self.location) else []
+
+    def _write_durably(self, path: Path, data: bytes) -> None:
+        path.write_bytes(data)
+        sync(path)
+        self._sync()
+
+    def _sync(self) -> None:
+        with suppress(OSError):  # not every folder can be synced, and no URL
+            sync(self.location)

@@ -1,0 +1,113 @@
+"""The tuning parameters of an index, and how a build divides its budget and its disk.
+
+Sorting, ranking and merging hand over through scratch files, so each has the whole budget in turn.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from streamfm.budget import MIB, Budget, release_memory, resident_bytes
+from streamfm.format.alphabet import Alphabet
+from streamfm.format.header import usual_lookup_length
+
+FIRST_TABLE_VALUES = 1 << 20, 1 << 22  # 8 to 32 MiB when decoded
+RATIO = 8
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A `None` is chosen from the text. A shift is the logarithm of the keys in a piece."""
+
+    spacings: tuple[int, ...] | None = None  #: coarsest first
+    lookup_length: int | None = None
+    sample_spacing: int = 32  #: 0 for an index that only counts
+    table_shift: int = 13
+    bwt_shift: int | None = None
+    sample_shift: int = 16
+    record_shift: int = 18
+    zstd_level: int = 5
+
+    def intermediate(self) -> Layout:
+        """For an index that only ranks the next block, and is soon rewritten: quick, not small."""
+        shift = self.bwt_shift or 16
+        return replace(self, lookup_length=0, sample_spacing=0, bwt_shift=shift, zstd_level=-1)
+
+    def spacings_for(self, alphabet: Alphabet, columns: int, rows: int) -> tuple[int, ...]:
+        """As many levels as it takes for the first to be small: in any case, or beside B."""
+        if self.spacings is not None:
+            return self.spacings
+        spacings = [128 if alphabet.is_dna else 256]
+        least, most = FIRST_TABLE_VALUES
+        while columns * (rows // spacings[0]) > min(max(least, rows // 256), most):
+            spacings.insert(0, spacings[0] * RATIO)
+        return tuple(spacings)
+
+    def lookup_length_for(self, columns: int, rows: int) -> int:
+        """The longest suffixes that leave the lookup table small beside B, and in memory."""
+        if self.lookup_length is not None:
+            return self.lookup_length
+        return usual_lookup_length(columns, rows)
+
+    def table_shift_for(self, cells: int) -> int:
+        """Columns are padded to whole pieces, so short columns get short pieces."""
+        return max(6, min(self.table_shift, cells.bit_length() - 4))
+
+    def bwt_shift_for(self, alphabet: Alphabet) -> int:
+        """Pieces of about 4 KiB on disk for text, where each must be decompressed; 16 for DNA."""
+        return self.bwt_shift or (16 if alphabet.is_dna else 14)
+
+
+LEAST_BYTES = 64 * MIB
+PIPELINE_BYTES = 28 * MIB  #: of code and threads, which the first ranking brings in
+_SORTER_BYTES = 10 * MIB  # its buckets, and the slabs that are read off its result
+_SEGMENT_BYTES = 16
+_MOST_NARROW = 2_000_000_000  # symbols; with their second bytes they stay below 2**31
+_SLAB_ROW_BYTES = 128  # where every row is sampled, and several slabs are under way
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How much each phase takes on at a time."""
+
+    block: int  #: bytes for sorting a block
+    slab: int  #: rows that are merged at a time
+    run: int  #: bytes for sorting ranks or samples
+    steps: int = 1 << 62  #: the most symbols ranked in one pass, however many would fit
+
+    @classmethod
+    def of(cls, budget: Budget) -> Sizes:
+        """The largest that fit."""
+        budget.require(LEAST_BYTES, "building")
+        slab = min(budget.size // 4 // _SLAB_ROW_BYTES, 1 << 20)
+        return cls(budget.size - _SORTER_BYTES, slab, min(budget.size // 8, 256 * MIB))
+
+    @staticmethod
+    def budget_for(writer: int) -> int:
+        """The least budget that leaves so much to the writer of the index beside slabs and runs."""
+        return -(-writer * 8 // 5)
+
+
+def sorting_bytes(symbols: int, segments: int) -> int:
+    """What a block takes: its suffix array, two bytes a symbol, and some bits."""
+    suffix = 4 if symbols <= _MOST_NARROW else 8
+    return symbols * (suffix + 2) + symbols // 8 + segments * _SEGMENT_BYTES
+
+
+def disk_bytes(symbols: int, old_rows: int, sizes: Sizes) -> tuple[int, int]:
+    """About the most scratch space that ordinary text takes, and the size of its index."""
+    block = min(symbols, sizes.block // 6)
+    merges = old_rows or block < symbols
+    rows = symbols + old_rows
+    return 5 * rows // 2 + (10 if merges else 2) * block, 3 * rows // 5
+
+
+def shortfall(budget: Budget, growth: int = 0) -> int:
+    """How far the process, once grown by so much, exceeds the overhead that its cap allows for.
+
+    Kernels and threads stay once they have been used, and compiling leaves more. A phase gives up
+    that much of its budget, up to two thirds. In the library, the rest is the caller's affair.
+    """
+    release_memory()
+    excess = resident_bytes() + growth - budget.overhead if budget.whole_process else 0
+    return max(0, min(excess, budget.size * 2 // 3))

@@ -1,0 +1,117 @@
+"""What a caller asks of a build, and what the build reports."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypedDict
+
+from streamfm.budget import Budget
+from streamfm.build.layout import Layout, Sizes
+from streamfm.errors import InputError, StreamFMError, UsageError
+from streamfm.format.alphabet import Alphabet
+from streamfm.inputs import RecordReader
+from streamfm.pipeline.info import Info
+from streamfm.storage import display_name, is_url
+
+#: Takes the phase, the work done in it, and its total if known. Called from any thread.
+Reporter = Callable[[str, int, int | None], None]
+
+
+class ReaderOptions(TypedDict, total=False):
+    """How the inputs are to be read."""
+
+    format: str
+    field: str | None
+    encoding: str | None
+    alphabet: str
+
+
+@dataclass(frozen=True)
+class Build:
+    """The options of one build, of a file or of a collection."""
+
+    output: str | Path
+    alphabet: Alphabet  #: its kind is a stand-in until `shaped` has been told the input's
+    budget: Budget
+    threads: int = 1
+    scratch: Path | None = None
+    layout: Layout = field(default_factory=Layout)
+    progress: Reporter = lambda phase, done, total: None
+    append: bool = False  #: add to the index at `output`; if there is none, start one
+    force: bool = False  #: replace an existing output
+    inputs: Sequence[str] = ()
+    reading: ReaderOptions = field(default_factory=ReaderOptions)
+    fingerprint: str | None = None  #: of the input; with one, an interrupted build can resume
+    size: int | None = None  #: about how many symbols will come, if known
+    stop: threading.Event = field(default_factory=threading.Event)  #: set it to cancel
+    warnings: list[str] = field(default_factory=list)
+    #: What reading the input showed. The blocks fill it, or the checkpoint if they are not read.
+    notes: dict[str, list[str]] = field(default_factory=dict)
+    sizes: Sizes | None = None  #: in place of those that follow from the budget
+
+    def check_stop(self) -> None:
+        """Raises if the build has been cancelled."""
+        if self.stop.is_set():
+            raise StreamFMError(f"{display_name(self.output)}: the build was cancelled")
+
+    def reader(self) -> RecordReader:
+        """Lists the inputs and looks at the first. It blocks."""
+        output = None if is_url(self.output) else Path(self.output)
+        warn = self.warnings.append
+        return RecordReader(self.inputs, output=output, warn=warn, stop=self.stop, **self.reading)
+
+    def refuse_existing(self) -> None:
+        """To be called if there is an output already."""
+        if not (self.force or self.append):
+            raise InputError(
+                f"{display_name(self.output)}: it exists; use --force to replace it, or --append "
+                "to add to it"
+            )
+
+    def check_flags(self, old: Info) -> None:
+        """Refuses to append in a way that the old index was not built."""
+        for flag, asked, had in [
+            ("--ignore-case", self.alphabet.ignore_case, old.ignore_case),
+            ("--count-only", not self.layout.sample_spacing, old.count_only),
+        ]:
+            if asked and not had:
+                raise UsageError(
+                    f"{display_name(self.output)}: it was built without {flag}, and an append "
+                    "cannot change that; leave the option out, or build it anew with --force"
+                )
+
+    def shaped(self, kind: str, old: Info | None) -> Build:
+        """The build of input of this kind of alphabet. An append inherits from `old`."""
+        if old and kind != old.alphabet:
+            raise InputError(
+                f"{display_name(self.output)}: its alphabet is {old.alphabet}, but the input was "
+                f"taken for {kind}; index them apart, or insist with --alphabet {old.alphabet}"
+            )
+        layout = Layout(sample_spacing=0) if old and old.count_only else self.layout
+        alphabet = Alphabet.of(kind, (old or self.alphabet).ignore_case)
+        return replace(self, alphabet=alphabet, layout=layout)
+
+    def summary(self, formats: Iterable[str], encodings: Iterable[str], info: Info) -> BuildSummary:
+        """What the build reports."""
+        guesses = tuple(sorted(set(formats))), tuple(sorted(set(encodings)))
+        sizes = info.records, info.symbols, info.unmatchable, info.size, info.shards
+        return BuildSummary(*guesses, info.alphabet, info.ignore_case, *sizes, tuple(self.warnings))
+
+
+@dataclass(frozen=True)
+class BuildSummary:
+    """What the input was taken for, and what the index holds. After an append, all of it."""
+
+    formats: tuple[str, ...]
+    encodings: tuple[str, ...]
+    alphabet: str
+    ignore_case: bool
+    records: int
+    symbols: int
+    unmatchable: int  #: characters that keep their coordinates but match nothing, such as N
+    size: int  #: of the index, in bytes
+    shards: int
+    warnings: tuple[str, ...]

@@ -1,0 +1,184 @@
+"""Opens a command's index and patterns, and prints the rows of any query, or of `explain`.
+
+Cancelling a coroutine here abandons the batch in hand and closes the index. Rows are written
+whole, and nothing of a batch is kept while the next is searched.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from contextlib import aclosing, asynccontextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from streamfm.api import open_session
+from streamfm.arrays import Column, Picked, Strings
+from streamfm.budget import restrain_allocator, thread_count
+from streamfm.cli.console import ReaderGone, Status, plural, rounded
+from streamfm.cli.options import PatternInput, Target
+from streamfm.cli.rows import table
+from streamfm.cli.runner import Invocation, announcing_compilation, drain, importing
+from streamfm.errors import UsageError
+from streamfm.inputs import PatternBlock, patterns_from_arguments, read_patterns
+from streamfm.pipeline.backend import Backend
+from streamfm.pipeline.index_file import IndexFile
+from streamfm.queries import explain as steps
+from streamfm.queries.explain import Explanation
+from streamfm.queries.query import PATTERN, QUERIES, SCORE, Query
+from streamfm.queries.session import Answer, Session, longest_pattern
+from streamfm.threads import in_thread
+
+
+async def answer(
+    invocation: Invocation,
+    target: Target,
+    source: PatternInput,
+    as_json: bool,
+    op: str,
+    **options: Any,
+) -> None:
+    """Prints the rows of the query that `op` names. An option that is None has its default."""
+    query = QUERIES[op](**{name: value for name, value in options.items() if value is not None})
+    max_hits, cut_short = options.get("max_hits"), 0
+    async with opened(invocation, target, source.path) as session:
+        query = query.checked(session.backend)
+        show_work(invocation, session)
+        async with (
+            aclosing(pattern_blocks(invocation, source, session.backend, query)) as patterns,
+            aclosing(session.answers(query, patterns)) as answers,
+        ):
+            async for answer in answers:
+                if max_hits is not None:
+                    cut_short += int(np.count_nonzero(answer.results.counts > max_hits))
+                await drain(_rows(query, answer, as_json), invocation.console.write)
+                del answer
+        if cut_short:
+            invocation.console.notice(
+                f"--max-hits {max_hits} left out hits of {plural(cut_short, 'pattern')}; "
+                "`streamfm count` gives the full numbers"
+            )
+
+
+def _rows(query: Query[Any, Any], answer: Answer[Any], as_json: bool) -> Iterator[memoryview]:
+    columns, names = query.table(answer.results), answer.batch.names
+    if as_json:
+        columns.pop(SCORE, None)
+    if isinstance(numbers := columns.get(PATTERN), np.ndarray):
+        return table(columns | {PATTERN: Picked(names, numbers - answer.first)}, as_json)
+    return table({PATTERN: names} | columns, as_json)
+
+
+_BOUNDS = ["start_low", "start_high", "end_low", "end_high"]
+
+
+async def explain(invocation: Invocation, target: Target, pattern: bytes, as_json: bool) -> None:
+    """Prints the bounds. Cancelling abandons the pass, and closes the index."""
+    async with opened(invocation, target) as session:
+        if not isinstance(backend := session.backend, IndexFile):
+            raise UsageError(
+                f"{backend.name}: a collection has a search per shard; name one shard's file"
+            )
+        block = patterns_from_arguments([pattern], alphabet=backend.info.alphabet)
+        session.tally(block)
+        explanation = await steps.explain(backend, block.patterns[0])
+        columns = _columns(explanation, block.patterns)
+        if not as_json:
+            invocation.console.notice(f"the columns are {', '.join(columns)}")
+        await drain(table(columns, as_json), invocation.console.write)
+        start, _, end, _ = explanation.bounds[-1, -1]
+        invocation.console.notice(
+            f"the interval is [{start}, {end}), so the count is {end - start}"
+        )
+
+
+def _columns(explanation: Explanation, pattern: Strings) -> dict[str, Column]:
+    levels, count, _ = explanation.bounds.shape
+    step = np.arange(count).repeat(levels)
+    bounds = explanation.bounds.transpose(2, 1, 0).reshape(len(_BOUNDS), -1)
+    return {
+        "step": step + 1,
+        "symbol": Picked(Strings(pattern.data, np.arange(count + 1)), count - 1 - step),
+        "spacing": np.tile(explanation.spacings, count),
+        **dict(zip(_BOUNDS, bounds, strict=True)),
+    }
+
+
+_BLOCKS_AHEAD = 24  # about a batch, which is then parsed while the one before is searched
+
+
+@asynccontextmanager
+async def opened(
+    invocation: Invocation, target: Target, *inputs: str | None
+) -> AsyncIterator[Session]:
+    """The index. Writes `--stats`, but never over `inputs`. Cancelling closes the index.
+
+    The block ends quietly if the reader of standard output goes away.
+    """
+    began = time.perf_counter()
+    invocation.files.protect([target.index, *inputs])
+    stats = None if target.stats is None else invocation.files.create("--stats", target.stats)
+    if target.memory.default:
+        restrain_allocator(target.memory.size // (32 * thread_count(target.threads)))
+    with announcing_compilation(invocation.console):
+        with importing():  # the first call of a kernel imports much of numba
+            options = target.memory, target.resident, thread_count(target.threads), target.scheduler
+            session = await open_session(target.index, *options)
+        try:
+            with suppress(ReaderGone):
+                yield session
+            if stats:
+                work = {**asdict(session.stats), "seconds": round(time.perf_counter() - began, 6)}
+                stats.write(f"{json.dumps(work)}\n".encode())
+        finally:
+            await session.close()
+
+
+def show_work(invocation: Invocation, session: Session) -> None:
+    """Shows the index's statistics as progress."""
+
+    def status() -> Status:
+        stats = session.stats
+        patterns = f"{plural(stats.patterns, 'pattern')}, " if stats.patterns else ""
+        return Status(f"searching: {patterns}{rounded(stats.bytes_read)} read")
+
+    invocation.console.watch(status)
+
+
+async def pattern_blocks(
+    invocation: Invocation,
+    source: PatternInput,
+    backend: Backend,
+    query: Query[Any, Any],
+    keep_entries: bool = False,
+) -> AsyncGenerator[PatternBlock]:
+    """The patterns, parsed in a thread. Cancelling or closing stops the reading."""
+    alphabet, path, warn = backend.info.alphabet, source.path, invocation.console.warn
+    if path is None:
+        values = [os.fsencode(argument) for argument in source.arguments]
+        yield patterns_from_arguments(values, alphabet=alphabet, warn=warn)
+        return
+    if path == "-":
+        invocation.console.prompt("patterns, one to a line")
+    memory_to_spare = 8 * backend.batch_limit <= backend.working_bytes
+    blocks = in_thread(
+        lambda stop: read_patterns(
+            path,
+            alphabet=alphabet,
+            format=source.pattern_format,
+            field=source.field,
+            encoding=source.encoding,
+            longest=longest_pattern(backend, query),
+            keep_entries=keep_entries,
+            warn=warn,
+            stop=stop,
+        ),
+        _BLOCKS_AHEAD if memory_to_spare else 0,
+    )
+    async with aclosing(blocks):
+        async for block in blocks:
+            yield block

@@ -1,0 +1,93 @@
+"""Tells an index file from a collection, and reads what needs no search. Imports no numba."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import TYPE_CHECKING
+
+from streamfm.errors import IndexFormatError, NotAnIndexError, StorageError
+from streamfm.format.header import MANIFEST_NAME
+from streamfm.format.records import Records
+from streamfm.pipeline.info import Info, find_damage, stream_records
+from streamfm.pipeline.producer import Producer
+from streamfm.storage import Location, child, display_name, is_url, parent
+
+if TYPE_CHECKING:
+    from streamfm.shards.manifest import Catalog
+
+
+async def read_info(location: Location) -> Info:
+    """The facts in the header, or in the manifest. Cancelling leaves nothing open."""
+    async with await open_either(location) as found:
+        if not isinstance(found, Producer):
+            return found.manifest.info
+        found.check_size()
+        return Info.of(found.header)
+
+
+async def read_records(location: Location) -> AsyncGenerator[Records]:
+    """Every record, in order. Cancelling or closing leaves nothing open."""
+    async with await open_either(location) as found:
+        blocks = stream_records(found) if isinstance(found, Producer) else found.records()
+        async with aclosing(blocks):
+            async for block in blocks:
+                yield block
+
+
+async def verify(location: Location) -> AsyncGenerator[str]:
+    """A line per fault, and `IndexFormatError` at one that ends the check. Cancelling stops it."""
+    async with await open_either(location) as found:
+        faults = find_damage(found) if isinstance(found, Producer) else found.find_damage()
+        async with aclosing(faults):
+            async for fault in faults:
+                yield fault
+
+
+async def open_either(location: Location) -> Producer | Catalog:
+    """An index file or a collection; the caller closes its `source`. Safe to cancel.
+
+    A URL is taken for a file first, so that one costs no further request.
+    """
+    if (folder := _evident_folder(location)) is not None:
+        return await _open_catalog(folder)
+    try:
+        return await Producer.open(location)
+    except (StorageError, IndexFormatError) as error:
+        if not (is_url(location) and _may_be_folder(error)):
+            raise
+        try:
+            return await _open_catalog(str(location))
+        except StorageError:
+            raise error from None
+
+
+def _evident_folder(location: Location) -> str | None:
+    """The collection's folder, where that can be told without a request."""
+    if not isinstance(location, str | os.PathLike) or location == "-":
+        return None
+    text, name = os.fspath(location), display_name(location)
+    if name.endswith("/") if is_url(location) else os.path.isdir(text):
+        if not (is_url(location) or os.path.lexists(child(text, MANIFEST_NAME))):
+            raise StorageError(
+                f"{name}: is a folder with no {MANIFEST_NAME}, so not a collection; if its build "
+                "was interrupted, run that again"
+            )
+        return text
+    return parent(text) if os.path.basename(name) == MANIFEST_NAME else None
+
+
+def _may_be_folder(error: Exception) -> bool:
+    """A server answers for a folder with a refusal or a listing. Silence is not asked twice."""
+    from streamfm.storage.faults import Cause, RequestError  # imports obstore
+
+    if isinstance(error, RequestError):
+        return error.kind not in (Cause.UNREACHABLE, Cause.BROKEN, Cause.BUSY)
+    return isinstance(error, StorageError | NotAnIndexError)
+
+
+async def _open_catalog(folder: str) -> Catalog:
+    from streamfm.shards.manifest import Catalog
+
+    return await Catalog.open(folder)

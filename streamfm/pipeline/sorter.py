@@ -1,0 +1,191 @@
+"""Arrays that are too big for memory: scratch files, readers over them, and sorting on disk.
+
+The *key* of an item is the item itself, or the first of a pair.
+"""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfm.arrays import Ints
+from streamfm.errors import StorageError
+from streamfm.jit import kernel, prefetch, unsigned
+
+Items = NDArray[Any]
+_Head = tuple[Items, Iterator[Items]]
+
+SYMBOL = np.dtype(np.int16)
+INTEGER = np.dtype(np.int64)
+PAIR = np.dtype((np.int64, 2))
+
+_SORTING_COPIES = 3
+_DIGIT_BITS = 11
+
+
+class ArrayFile:
+    """A scratch file of items of one type. It is kept closed, so there may be any number."""
+
+    def __init__(self, path: Path, dtype: np.dtype[Any]) -> None:
+        self.path, self.dtype = path, dtype
+
+    def __len__(self) -> int:
+        return self.path.stat().st_size // self.dtype.itemsize if self.path.exists() else 0
+
+    def add(self, items: Items) -> None:
+        """Appends items."""
+        with self._open("ab") as file:
+            file.write(np.ascontiguousarray(items, self.dtype.base).data)
+
+    def write(self, first: int, items: Items) -> None:
+        """Overwrites the items from `first` on."""
+        with self._open("r+b") as file:
+            file.seek(first * self.dtype.itemsize)
+            file.write(items.data)
+
+    def read(self, first: int, last: int) -> Items:
+        """The items from `first` up to `last`."""
+        items = np.empty(last - first, self.dtype)
+        with self._open("rb") as file:
+            file.seek(first * self.dtype.itemsize)
+            if file.readinto(items.data) < items.nbytes:
+                raise StorageError(f"{self.path}: a scratch file was cut short; run this again")
+        return items
+
+    def slabs(self, size: int, first: int = 0, last: int = 1 << 62) -> Iterator[Items]:
+        """The items from `first` up to `last` or the end, `size` at a time."""
+        last = min(last, len(self))
+        return (self.read(at, min(at + size, last)) for at in range(first, last, size))
+
+    def truncate(self, count: int) -> None:
+        """Keeps only the first items."""
+        if count < len(self):
+            with self._open("r+b") as file:
+                file.truncate(count * self.dtype.itemsize)
+
+    def _open(self, mode: str) -> Any:
+        return self.path.open(mode)
+
+
+class NamelessFile(ArrayFile):
+    """An `ArrayFile` with no name in its folder, so that not even a crash leaves it behind."""
+
+    def __init__(self, folder: Path, dtype: np.dtype[Any]) -> None:
+        super().__init__(folder, dtype)
+        self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+
+    def __len__(self) -> int:
+        return os.fstat(self._file.fileno()).st_size // self.dtype.itemsize
+
+    def close(self) -> None:
+        """Frees the space."""
+        self._file.close()
+
+    def _open(self, mode: str) -> Any:
+        return open(self._file.fileno(), mode, closefd=False)
+
+
+class ItemReader:
+    """Hands out the items of a stream of arrays in portions of the taker's choosing."""
+
+    def __init__(self, parts: Iterable[Items], dtype: np.dtype[Any]) -> None:
+        self._parts = iter(parts)
+        self._front: Items = np.empty(0, dtype)
+
+    def _next(self) -> Items:
+        """Some of the next items, which stay in the queue. It is empty only at the end."""
+        while not len(self._front) and (part := next(self._parts, None)) is not None:
+            self._front = part
+        return self._front
+
+    def take(self, count: int) -> Items:
+        """Exactly so many items."""
+        taken = [self._pop(count)]
+        while count := count - len(taken[-1]):
+            if not len(self._next()):
+                raise StorageError("the scratch files do not agree; remove them and build again")
+            taken.append(self._pop(count))
+        return np.concatenate(taken)
+
+    def take_below(self, key: int) -> Items:
+        """The items with smaller keys, if the keys ascend."""
+        taken = [self._pop(0)]
+        while count := int(np.searchsorted(_keys(self._next()), key)):
+            taken.append(self._pop(count))
+        return np.concatenate(taken)
+
+    def _pop(self, count: int) -> Items:
+        taken, self._front = self._front[:count], self._front[count:]
+        return taken
+
+
+def ascending(file: ArrayFile, memory: int) -> Iterator[Items]:
+    """A file's items by key, sorted in runs and merged within `memory` bytes. Uses up the file.
+
+    While it sorts the runs, it yields an empty array after each, so that its caller may give up.
+    """
+    most, count = max(1, memory // (_SORTING_COPIES * file.dtype.itemsize)), len(file)
+    firsts = range(0, count, most)
+    for first in firsts:
+        file.write(first, _in_order(file.read(first, min(first + most, count))))
+        yield np.empty(0, file.dtype)
+    size = max(1, most // max(1, len(firsts)) // 2)
+    heads = [(np.empty(0, file.dtype), file.slabs(size, first, first + most)) for first in firsts]
+    while heads := list(_topped_up(heads, size)):
+        reached = min(_keys(items)[-1] for items, _ in heads)
+        taken = []
+        for i, (items, rest) in enumerate(heads):
+            cut = _keys(items).searchsorted(reached, "right")
+            taken.append(items[:cut])
+            heads[i] = items[cut:], rest
+        yield _in_order(np.concatenate(taken))
+    file.truncate(0)
+
+
+def _topped_up(heads: list[_Head], size: int) -> Iterator[_Head]:
+    """The runs that have not ended. With many items of each in hand, a round takes many of all."""
+    for items, rest in heads:
+        if len(items) < size:
+            items = np.concatenate([items, *islice(rest, 1)])
+        if len(items):
+            yield items, rest
+
+
+def _in_order(items: Items) -> Items:
+    """Sorted by key, a digit at a time: several times as fast as `np.sort`. Uses up the items."""
+    least = int(_keys(items).min())
+    bits = (int(_keys(items).max()) - least).bit_length()
+    digit = -(-bits // max(1, -(-bits // _DIGIT_BITS)))
+    spare = np.empty_like(items)
+    for shift in range(0, bits, max(1, digit)):
+        _distribute(items.ravel(), items.ndim == 2, least, shift, digit, spare.ravel())
+        items, spare = spare, items
+    return items
+
+
+@kernel
+def _distribute(words: Ints, pairs: bool, least: int, shift: int, digit: int, out: Ints) -> None:
+    width, mask = 1 + pairs, (1 << digit) - 1
+    cursors = np.zeros(mask + 2, np.int64)
+    for at in range(0, len(words), width):
+        cursors[unsigned((words[unsigned(at)] - least >> shift & mask) + 1)] += width
+    cursors = np.cumsum(cursors)
+    for at in range(0, len(words), width):
+        value = unsigned(words[unsigned(at)] - least >> shift & mask)
+        place = cursors[value]
+        cursors[value] = place + width
+        prefetch(out, place + 8)
+        out[unsigned(place)] = words[unsigned(at)]
+        if pairs:
+            out[unsigned(place + 1)] = words[unsigned(at + 1)]
+
+
+def _keys(items: Items) -> Items:
+    return items if items.ndim == 1 else items[:, 0]

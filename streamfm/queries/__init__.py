@@ -1,0 +1,1 @@
+"""A module for each query, beside the definition that they share, the session and its batches."""

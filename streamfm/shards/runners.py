@@ -1,0 +1,305 @@
+"""The two ways to run shards: in this process, and on Dask workers.
+
+Here they run one after another, each on all the threads, so only their heads and resident sections
+add up. They stay open between batches if memory and file handles allow it for all of them.
+
+A Dask task opens its shard from shared storage, answers and closes it, so a worker keeps no state
+that could die with it.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import operator
+import os
+import threading
+from abc import ABC, abstractmethod
+from collections import Counter, deque
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, aclosing, closing
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from streamfm.arrays import Ints, Strings, offsets_of
+from streamfm.budget import MIB, Budget
+from streamfm.errors import IndexFormatError, StorageError
+from streamfm.pipeline.backend import Operation, Sink, Traffic
+from streamfm.pipeline.index_file import IndexFile
+from streamfm.pipeline.memory import LEAST_BESIDE_HEAD
+from streamfm.pipeline.walks import walk_rows
+from streamfm.shards.cluster import Allowance, Cluster
+from streamfm.shards.manifest import Shard
+from streamfm.storage import is_url
+from streamfm.threads import Workers
+
+R = TypeVar("R")
+#: A shard, and the arguments that are its own.
+ShardCall = tuple[Shard, tuple[Any, ...]]
+
+
+class Runner(ABC):
+    """Runs operations on shards. Cancelling or closing a run abandons it, and no more."""
+
+    working_bytes: int  #: see `Backend`
+
+    def __init__(self) -> None:
+        self._passes: Counter[Shard] = Counter()
+        self._reads = self._bytes_read = 0
+
+    @property
+    def traffic(self) -> Traffic:
+        """Reads and bytes add up. A pass over each shard is one over the collection."""
+        return Traffic(max(self._passes.values(), default=0), self._reads, self._bytes_read)
+
+    def tally(self, shard: Shard, traffic: Traffic) -> None:
+        """Counts what was read of a shard."""
+        self._passes[shard] += traffic.passes
+        self._reads += traffic.reads
+        self._bytes_read += traffic.bytes_read
+
+    @abstractmethod
+    def call(
+        self, operation: Callable[..., Awaitable[R]], calls: Iterable[ShardCall], *shared: Any
+    ) -> AsyncGenerator[tuple[Shard, R]]:
+        """Yields `operation(shard, *shared, *own)` of each call, once and in order."""
+
+    @abstractmethod
+    def run(
+        self, shards: Sequence[Shard], shared: tuple[Any, ...], sink: Sink | None
+    ) -> AsyncGenerator[Any]:
+        """Yields `IndexFile.run(*shared)` of each shard. See `ShardSink` for the hits."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Releases every handle."""
+
+
+class ShardSink(Sink):
+    """Turns a shard's positions into the collection's."""
+
+    def __init__(self, sink: Sink, shard: Shard) -> None:
+        self._sink, self._shard = sink, shard
+
+    def add(self, labels: Ints, positions: Ints) -> None:
+        self._sink.add(labels, positions + self._shard.first_position)
+
+
+MOST_OPEN = 64
+_CONNECTIONS = 64  # that a remote file may keep
+_LEAST_WORK = 3 * MIB
+
+
+class _Open(NamedTuple):
+    file: IndexFile
+    closing: AsyncExitStack
+    tallied: list[int]  # of its traffic
+
+
+class Local(Runner):
+    """The runner without a cluster."""
+
+    def __init__(
+        self, shards: Sequence[Shard], budget: Budget, resident: int | None, workers: Workers
+    ) -> None:
+        super().__init__()
+        self._budget, self._workers = budget, workers
+        self._open: dict[Shard, _Open] = {}
+        heads, sizes = [s.entry.head for s in shards], [s.entry.size for s in shards]
+        budget.require(max(heads) + LEAST_BESIDE_HEAD, "this collection")
+        spare = budget.size - LEAST_BESIDE_HEAD
+        self._keep = sum(heads) <= max(spare // 4, *heads) and _handles_allow(shards)
+        at_once = sum if self._keep else max
+        self._heads, self._size = at_once(heads), at_once(sizes)
+        spare -= self._heads
+        # Where only a sliver of the shards could stay, larger batches gain more.
+        self._resident = spare // 2 if self._size <= 2 * spare else 0
+        if resident is not None:
+            self._resident = min(resident, self._resident)
+        self.working_bytes = (
+            _LEAST_WORK + (spare - self._resident) * 3 // 4
+        )  # the rest is for buffers
+
+    async def call(
+        self, operation: Callable[..., Awaitable[R]], calls: Iterable[ShardCall], *shared: Any
+    ) -> AsyncGenerator[tuple[Shard, R]]:
+        for shard, own in calls:
+            file, _, tallied = await self._opened(shard)
+            try:
+                result = await operation(file, *shared, *own)
+            except (StorageError, IndexFormatError):
+                await self._close(shard)  # it may have been restored by the next query
+                raise
+            finally:
+                self.tally(shard, Traffic(*map(operator.sub, file.traffic, tallied)))
+                tallied[:] = file.traffic
+            del file  # its memory is the next shard's
+            yield shard, result
+
+    async def run(
+        self, shards: Sequence[Shard], shared: tuple[Any, ...], sink: Sink | None
+    ) -> AsyncGenerator[Any]:
+        calls = ((shard, (sink and ShardSink(sink, shard),)) for shard in shards)
+        async with aclosing(self.call(IndexFile.run, calls, *shared)) as answers:
+            async for _, result in answers:
+                yield result
+
+    async def close(self) -> None:
+        async with AsyncExitStack() as stack:
+            for shard in self._open:
+                stack.push_async_callback(self._close, shard)
+
+    async def _close(self, shard: Shard) -> None:
+        await self._open.pop(shard).closing.aclose()
+
+    async def _opened(self, shard: Shard) -> _Open:
+        if shard not in self._open:
+            if not self._keep:
+                await self.close()
+            resident, others = self._resident, 0
+            if self._keep:
+                resident = self._resident * shard.entry.size // self._size
+                others = self._heads - shard.entry.head + self._resident - resident
+            budget = replace(self._budget, size=self._budget.size - others)
+            async with AsyncExitStack() as stack:
+                producer = await stack.enter_async_context(shard.opened())
+                file = await IndexFile.open(producer, budget, resident, self._workers)
+                self._open[shard] = _Open(file, stack.pop_all(), [0, 0, 0])
+        return self._open[shard]
+
+
+def _handles_allow(shards: Sequence[Shard]) -> bool:
+    """Whether keeping them all open leaves half of the process's file handles to others."""
+    limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 512
+    each = _CONNECTIONS if is_url(shards[0].location) else 1
+    return len(shards) <= MOST_OPEN and not 0 < limit < 2 * each * len(shards)
+
+
+MOST_HITS = 1 << 22  #: in one task's result
+_HIT_BYTES = 128  # of the working space, for each hit that is in transit
+_TASKS_PER_THREAD = 8  # submitted ahead; their results wait on the workers
+
+
+class Remote(Runner):
+    """The runner on a cluster."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        budget: Budget,
+        share: int | None,
+        resident: int | None,
+        workers: Workers,
+    ) -> None:
+        """A batch fits this process's budget, and the `share` that a worker gives a task."""
+        super().__init__()
+        budget.require(2 * _LEAST_WORK, "this collection")
+        self._cluster, self._resident, self._workers = cluster, resident, workers
+        self.working_bytes = max(min(budget.size, share or budget.size) * 3 // 4, _LEAST_WORK)
+
+    async def call(
+        self, operation: Callable[..., Awaitable[R]], calls: Iterable[ShardCall], *shared: Any
+    ) -> AsyncGenerator[tuple[Shard, R]]:
+        ahead = _TASKS_PER_THREAD * (await self._cluster.capacity())[0]
+        waiting = (_Task(operation, shard, own, self._resident) for shard, own in calls)
+        running: deque[tuple[Shard, Any]] = deque()
+        with closing(self._cluster.group(operation.__name__, *shared)) as group:
+            while (new := list(islice(waiting, ahead - len(running)))) or running:
+                running += zip([task.shard for task in new], group.submit(new), strict=True)
+                shard, future = running.popleft()
+                result, traffic = await self._cluster.result(future, shard.name)
+                group.release(future)
+                self.tally(shard, traffic)
+                yield shard, result
+
+    async def run(
+        self, shards: Sequence[Shard], shared: tuple[Any, ...], sink: Sink | None
+    ) -> AsyncGenerator[Any]:
+        most = min(self.working_bytes // _HIT_BYTES, MOST_HITS)
+        calls = ((shard, (most,)) for shard in shards)
+        async with aclosing(self.call(search, calls, *shared)) as answers:
+            async for shard, (result, hits, deferred) in answers:
+                if sink and (hits.size or deferred.size):
+                    await self._hand_over(
+                        shard, hits, _pieces(deferred, most), ShardSink(sink, shard)
+                    )
+                yield result
+
+    async def close(self) -> None:
+        await self._cluster.close()
+
+    async def _hand_over(
+        self, shard: Shard, hits: Ints, pieces: Iterable[Ints], sink: Sink
+    ) -> None:
+        """Gives the sink a shard's hits, and those of the rows that further tasks walk."""
+        await self._workers.run(sink.add, *hits)
+        calls = ((shard, (piece,)) for piece in pieces)
+        async with aclosing(self.call(walk, calls)) as answers:
+            async for _, hits in answers:
+                await self._workers.run(sink.add, *hits)
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One operation on one shard. It names the shard by its location, and holds no credentials."""
+
+    operation: Callable[..., Awaitable[Any]]
+    shard: Shard
+    own: tuple[Any, ...]
+    resident: int | None
+
+    def __call__(self, allowance: Allowance, *shared: Any) -> tuple[Any, Traffic]:
+        return asyncio.run(self._answer(allowance.budget, shared))
+
+    async def _answer(self, budget: Budget, shared: tuple[Any, ...]) -> tuple[Any, Traffic]:
+        with closing(Workers(1)) as workers:
+            async with self.shard.opened() as producer:
+                file = await IndexFile.open(producer, budget, self.resident, workers)
+                return await self.operation(file, *shared, *self.own), file.traffic
+
+
+class _Parcel(Sink):
+    """The hits that one task sends back. Rows with more than `most` hits in all are deferred."""
+
+    def __init__(self, most: int) -> None:
+        self._left, self._lock = most, threading.Lock()
+        self.hits, self.deferred = [np.empty((2, 0), np.int64)], [np.empty((3, 0), np.int64)]
+
+    def add(self, labels: Ints, positions: Ints) -> None:
+        self.hits.append(np.stack([labels, positions]))
+
+    def defer(self, labels: Ints, rows: Ints, sizes: Ints) -> bool:
+        with self._lock:
+            self._left -= int(sizes.sum())
+            if self._left < 0:
+                self.deferred.append(np.stack([labels, rows, sizes])[:, sizes > 0])
+            return self._left < 0
+
+
+async def search(
+    file: IndexFile, operation: Operation[R], patterns: Strings, held_bytes: int, most: int
+) -> tuple[R, Ints, Ints]:
+    """A task: the operation's result on one shard, its hits, and the rows that it deferred."""
+    result = await file.run(operation, patterns, held_bytes, parcel := _Parcel(most))
+    return result, np.hstack(parcel.hits), np.hstack(parcel.deferred)
+
+
+async def walk(file: IndexFile, rows: Ints) -> Ints:
+    """A task: the hits of deferred rows."""
+    await walk_rows(
+        file.scheduler, rows[0], rows[1], rows[2], file.working_bytes // 2, parcel := _Parcel(0)
+    )
+    return np.hstack(parcel.hits)
+
+
+def _pieces(deferred: Ints, most: int) -> Iterator[Ints]:
+    """Cuts deferred rows into pieces of at most `most` hits."""
+    labels, rows, sizes = deferred
+    offsets = offsets_of(sizes)
+    for start in range(0, int(offsets[-1]), most):
+        first = int(np.searchsorted(offsets, start, "right")) - 1
+        own = slice(first, min(int(np.searchsorted(offsets, start + most)), len(sizes)))
+        cuts = offsets[own.start : own.stop + 1].clip(start, start + most)
+        yield np.stack([labels[own], rows[own] + cuts[:-1] - offsets[own], np.diff(cuts)])

@@ -1,0 +1,191 @@
+"""Opening, measuring, copying, removing and locking files, wherever they lie."""
+
+from __future__ import annotations
+
+import asyncio
+import fcntl
+import io
+import os
+import stat
+from collections.abc import AsyncIterable, Iterator
+from contextlib import aclosing, closing, contextmanager
+from pathlib import Path
+
+import aiofiles.os
+import numpy as np
+from aiofiles.threadpool.binary import AsyncFileIO
+
+from streamfm.errors import StorageError, UsageError
+from streamfm.storage.file import FileSource
+from streamfm.storage.forward import AsyncReader, PipeSource, StreamSource
+from streamfm.storage.locations import Location, display_name, is_url, scheme_of
+from streamfm.storage.source import Source
+
+
+async def upload(local: Path, url: str) -> None:
+    """Copies a file to an s3:// URL, in parts if it is large. Readers never see a part of it.
+
+    Failing or cancelling leaves the old object or the new one, and perhaps parts that are hidden
+    in the bucket.
+    """
+    if scheme_of(url) != "s3":
+        raise UsageError(f"{display_name(url)}: cannot upload there; give an s3:// URL")
+    from streamfm.storage.client import Client  # imports obstore
+
+    size = await stored_size(local)
+    if size is None:
+        raise StorageError(f"{local}: cannot upload: no such file")
+    with closing(Client(url)) as client:
+        await client.put(Path(local), size)
+
+
+async def stored_size(location: str | os.PathLike[str]) -> int | None:
+    """The size of the file at a path or URL, or None if there is none. Safe to cancel."""
+    if is_url(location):
+        return await _remote_size(str(location))
+    try:
+        status = await aiofiles.os.stat(location)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise StorageError(f"{display_name(location)}: cannot open: {error.strerror}") from error
+    if stat.S_ISDIR(status.st_mode):
+        raise StorageError(f"{display_name(location)}: is a folder, not a file")
+    return status.st_size
+
+
+async def _remote_size(url: str) -> int | None:
+    from streamfm.storage.faults import Cause, RequestError  # imports obstore
+
+    source = await open_source(url)
+    try:
+        async for _ in source.read(np.array([0]), np.array([1]), buffer=1):
+            pass
+    except RequestError as error:
+        if error.kind is not Cause.MISSING:
+            raise
+    finally:
+        await source.close()
+    return source.size
+
+
+async def open_source(location: Location) -> Source:
+    """Opens a path, "-", a URL or an async stream; a `Source` is returned as it is.
+
+    Raises `StorageError` if a path cannot be opened. Nothing is known of a URL until the first
+    read. This never suspends, so cancelling cannot leave a file open.
+    """
+    if isinstance(location, Source):
+        return location
+    name = display_name(location)
+    if isinstance(location, str) and is_url(location):
+        from streamfm.storage.remote import RemoteSource  # imports obstore
+
+        return RemoteSource(location)
+    if isinstance(location, str | os.PathLike):
+        try:
+            return _open_local(None if location == "-" else os.fspath(location), name)
+        except IsADirectoryError:
+            raise StorageError(f"{name}: is a folder, not a file") from None
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise StorageError(f"{name}: cannot open: {cause}") from error
+    if isinstance(location, AsyncReader | AsyncIterable) and not isinstance(location, io.IOBase):
+        return StreamSource(location, name)
+    raise UsageError(
+        f"cannot read from a {type(location).__name__}: give a path, a URL or an async stream"
+    )
+
+
+def _open_local(path: str | None, name: str) -> Source:
+    file = io.FileIO(os.dup(0)) if path is None else io.FileIO(path, opener=_open_at_once)
+    try:
+        mode = os.fstat(file.fileno()).st_mode
+        if stat.S_ISREG(mode) or stat.S_ISBLK(mode):
+            return FileSource(file, name, path)
+        if file.isatty():
+            raise StorageError(f"{name}: is a terminal; give a file or a pipe")
+        if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode):
+            return PipeSource(file, name)
+        os.set_blocking(file.fileno(), True)
+        return _DeviceSource(file, name)
+    except BaseException:
+        file.close()
+        raise
+
+
+def _open_at_once(path: str, flags: int) -> int:
+    """Opens without waiting for a named pipe's writer."""
+    return os.open(path, flags | getattr(os, "O_NONBLOCK", 0))
+
+
+class _DeviceSource(StreamSource):
+    """A tape or other device that the loop cannot wait on, read in a worker thread."""
+
+    def __init__(self, file: io.FileIO, name: str) -> None:
+        super().__init__(AsyncFileIO(file, None, None), name)
+        self._file = file
+
+    async def close(self) -> None:
+        """See `Source.close`. The device is closed even if this is cancelled."""
+        try:
+            await super().close()
+        finally:
+            self._file.close()
+
+
+@contextmanager
+def writing(place: str | Path) -> Iterator[None]:
+    """Names the place in a failure to write."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or "the disk may be full"
+        raise StorageError(f"{place}: cannot write there: {cause}") from error
+
+
+async def read_start(source: Source, size: int) -> bytes:
+    """The first `size` bytes of a file, or all of a shorter one. Cancelling stops the read."""
+    async with aclosing(source.read(np.array([0]), np.array([size]), buffer=1 << 20)) as blocks:
+        return b"".join([block.tobytes() async for block in blocks])
+
+
+async def download(url: str, path: Path, size: int) -> None:
+    """Copies an object of a known size to a file. Cancelling leaves a part of it there."""
+    async with await open_source(url) as source:
+        with path.open("wb") as file:
+            whole = source.read(np.array([0]), np.array([size]), buffer=16 << 20)
+            async with aclosing(whole) as blocks:
+                async for block in blocks:
+                    file.write(block.data)
+            if file.tell() != size:
+                raise StorageError(f"{display_name(url)}: it changed while it was read; try again")
+
+
+async def remove(location: str) -> None:
+    """Removes a file or an S3 object, if it is there. Safe to cancel."""
+    if is_url(location):
+        from streamfm.storage.client import Client  # imports obstore
+
+        with closing(Client(location)) as client:
+            await client.delete()
+    else:
+        with writing(display_name(location)):
+            await asyncio.to_thread(Path(location).unlink, missing_ok=True)
+
+
+def lock(descriptor: int, name: str | Path) -> None:
+    """Keeps other builds from the output `name` until the descriptor closes or the process dies."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise StorageError(f"{name}: another build is writing it; wait for that to end") from None
+
+
+def sync(path: str | Path) -> None:
+    """Makes a file, or the names in a folder, outlast a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

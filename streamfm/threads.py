@@ -1,0 +1,168 @@
+"""Threads for kernels and blocking work, and the ways to stop threads and tasks."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, suppress
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+_POLL_SECONDS = 0.05
+
+
+class Workers:
+    """A pool of threads. A coroutine here returns, or is cancelled, only once its calls have ended.
+
+    Calls are short, so cancelling is prompt, and no thread goes on using what its caller has freed.
+    """
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="streamfm")
+
+    async def run(self, function: Callable[..., R], *arguments: Any) -> R:
+        """One call."""
+        future = self._start(function, *arguments)
+        try:
+            return await asyncio.shield(future)
+        finally:
+            await _ended([future])
+
+    async def each(self, function: Callable[[T], object], items: Iterable[T]) -> None:
+        """A call per item, started in order. The loop is not woken between them."""
+        waiting = list(items)[::-1]
+
+        def drain() -> None:
+            while True:
+                try:
+                    item = waiting.pop()
+                except IndexError:
+                    return
+                function(item)
+
+        futures = [self._start(drain) for _ in range(min(self.threads, len(waiting)))]
+        try:
+            for future in futures:
+                await asyncio.shield(future)
+        finally:
+            waiting.clear()
+            await _ended(futures)
+
+    async def map(self, function: Callable[[T], R], items: AsyncIterator[T]) -> list[R]:
+        """A call per item as it arrives. Takes no more items than the threads can soon start."""
+        futures: list[asyncio.Future[R]] = []
+        results: list[R] = []
+        try:
+            async for item in items:
+                futures.append(self._start(function, item))
+                if len(futures) > self.threads:
+                    results.append(await asyncio.shield(futures[0]))
+                    del futures[0]
+            return results + [await asyncio.shield(future) for future in futures]
+        finally:
+            await _ended(futures)
+
+    def close(self) -> None:
+        """Ends the threads."""
+        self._pool.shutdown(cancel_futures=True)
+
+    def _start(self, function: Callable[..., R], *arguments: Any) -> asyncio.Future[R]:
+        return asyncio.get_running_loop().run_in_executor(self._pool, function, *arguments)
+
+
+async def _ended(futures: list[asyncio.Future[R]]) -> None:
+    for future in futures:
+        with suppress(Exception):  # the caller has raised the first failure, or is cancelled
+            await asyncio.shield(future)
+
+
+async def stop(tasks: Iterable[asyncio.Future[Any]]) -> None:
+    """Cancels tasks, waits for them and drops their errors. Cancelling only cuts the wait short."""
+    listed = list(tasks)
+    for task in listed:
+        task.cancel()
+    await asyncio.gather(*listed, return_exceptions=True)
+
+
+async def stoppable(function: Callable[[], R], stop: threading.Event) -> R:
+    """Calls a function on a thread of its own. Cancelling sets `stop`, and waits for it to end."""
+    thread = ThreadPoolExecutor(1, "streamfm-build")
+    future = asyncio.get_running_loop().run_in_executor(thread, function)
+    thread.shutdown(wait=False)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        stop.set()
+        while not future.done():
+            with suppress(Exception, asyncio.CancelledError):
+                await asyncio.shield(future)
+        future.exception()  # it follows from the stop, and must not be logged as lost
+        raise
+
+
+async def in_thread(
+    read: Callable[[threading.Event], Generator[T]], ahead: int = 0
+) -> AsyncGenerator[T]:
+    """The items of `read(stop)`, made in a thread, up to `ahead` of them before they are asked for.
+
+    Cancelling or closing sets `stop`.
+    """
+    stop = threading.Event()
+    items, thread = read(stop), ThreadPoolExecutor(1)
+    coming = deque(thread.submit(next, items, None) for _ in range(ahead))
+    try:
+        while True:
+            coming.append(thread.submit(next, items, None))
+            if (item := await asyncio.wrap_future(coming.popleft())) is None:
+                return
+            yield item
+    finally:
+        stop.set()
+        for future in coming:
+            future.cancel()
+        thread.submit(items.close)
+        thread.shutdown(wait=False)
+
+
+def call_aside(function: Callable[[], R], check: Callable[[], None]) -> R:
+    """Calls a function that cannot be stopped, on a thread that is abandoned if `check` raises."""
+    result: Future[R] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(function())
+        except Exception as error:
+            result.set_exception(error)
+
+    (thread := threading.Thread(target=run, name="streamfm-aside", daemon=True)).start()
+    while not wait([result], _POLL_SECONDS).done:
+        check()
+    thread.join()
+    return result.result()
+
+
+def run_checked(work: Coroutine[Any, Any, R], check: Callable[[], None]) -> R:
+    """Runs a coroutine on a loop of its own, and cancels it if `check` raises."""
+
+    async def watched() -> R:
+        task = asyncio.ensure_future(work)
+        while not (await asyncio.wait([task], timeout=_POLL_SECONDS))[0]:
+            check()
+        return task.result()
+
+    return asyncio.run(watched())
+
+
+def iterate(items: AsyncGenerator[T]) -> Generator[T]:
+    """The items of an async generator, for blocking code. None of them may be None."""
+    with closing(asyncio.new_event_loop()) as loop:
+        try:
+            while (item := loop.run_until_complete(anext(items, None))) is not None:
+                yield item
+        finally:
+            loop.run_until_complete(items.aclose())
