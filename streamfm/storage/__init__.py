@@ -3,6 +3,7 @@
 from streamfm.storage.locations import Location, absolute, child, display_name, is_url, parent
 from streamfm.storage.operations import (
     download,
+    list_objects,
     lock,
     open_source,
     read_start,
@@ -23,6 +24,7 @@ __all__ = [
     "display_name",
     "download",
     "is_url",
+    "list_objects",
     "lock",
     "open_source",
     "parent",

@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import os
 from base64 import b64encode
+from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import unquote_to_bytes
 
 import obstore
@@ -22,6 +23,8 @@ from streamfm.storage.locations import display_name, has_valid_host, scheme_of, 
 if TYPE_CHECKING:
     from obstore import GetOptions, GetResult
     from obstore.store import ClientConfig, RetryConfig
+
+T = TypeVar("T")
 
 RETRIES = 5
 STALL_SECONDS = 10.0
@@ -41,7 +44,7 @@ _NO_KEYS = "no AWS credentials are set (AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_
 class Client:
     """The connections to one http, https or s3 URL."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, *, folder: bool = False) -> None:
         self.name = display_name(url)
         self.is_s3 = scheme_of(url) == "s3"
         if scheme_of(url) not in ("http", "https", "s3"):
@@ -49,7 +52,7 @@ class Client:
         _, user, _, path, _ = split_url(url)
         if not has_valid_host(url):
             raise StorageError(f"{self.name}: not a valid URL; escape any / ? or # in a password")
-        if self.is_s3 and (user is not None or not path.strip("/")):
+        if self.is_s3 and (user is not None or not (folder or path.strip("/"))):
             raise StorageError(f"{self.name}: an S3 URL has the form s3://bucket/key")
         self._url = url
         self._key = path[1:] if self.is_s3 else ""
@@ -89,8 +92,26 @@ class Client:
 
     async def get(self, span: tuple[int, int] | None) -> GetResult:
         """The response to a GET of a range, or of everything. Cancelling drops the connection."""
+        options: GetOptions = {"range": span} if span else {}
+        return await self._read(
+            lambda signed: obstore.get_async(self._stores[signed], self._key, options=options)
+        )
+
+    async def listing(self) -> list[tuple[str, int]]:
+        """The key and size of every object in this folder of a bucket. Safe to cancel."""
+        prefix = self._key.strip("/") or None
+        found = await self._read(lambda signed: self._stores[signed].list(prefix).collect_async())
+        return [(entry["path"], entry["size"]) for entry in found]
+
+    async def _read(self, request: Callable[[bool], Awaitable[T]]) -> T:
+        async def send(*, signed: bool) -> T:
+            async def call() -> T:
+                return await request(signed)
+
+            return await translated(call(), self.name)
+
         try:
-            return await self._get(span, signed=self._signed)
+            return await send(signed=self._signed)
         except RequestError as error:
             if error.kind is not Cause.DENIED or self._signed or not self.is_s3:
                 raise
@@ -98,7 +119,7 @@ class Client:
         if self._may_use_role:
             self._prepare(signed=True)
             try:
-                response = await self._get(span, signed=True)
+                response = await send(signed=True)
             except RequestError as error:
                 if error.kind in (Cause.MISSING, Cause.PAST_END, Cause.BUSY, Cause.DENIED):
                     raise
@@ -106,13 +127,6 @@ class Client:
                 self._signed = True
                 return response
         raise RequestError(f"{self.name}: access denied (403), and {_NO_KEYS}", Cause.DENIED)
-
-    async def _get(self, span: tuple[int, int] | None, *, signed: bool) -> GetResult:
-        async def request() -> GetResult:
-            options: GetOptions = {"range": span} if span else {}
-            return await obstore.get_async(self._stores[signed], self._key, options=options)
-
-        return await translated(request(), self.name)
 
     async def put(self, local: Path, size: int) -> None:
         """Uploads a file, retrying each part. Cancelling leaves the old object or the new one."""

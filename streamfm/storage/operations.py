@@ -18,7 +18,7 @@ from aiofiles.threadpool.binary import AsyncFileIO
 from streamfm.errors import StorageError, UsageError
 from streamfm.storage.file import FileSource
 from streamfm.storage.forward import AsyncReader, PipeSource, StreamSource
-from streamfm.storage.locations import Location, display_name, is_url, scheme_of
+from streamfm.storage.locations import Location, display_name, is_url, scheme_of, split_url
 from streamfm.storage.source import Source
 
 
@@ -67,6 +67,24 @@ async def _remote_size(url: str) -> int | None:
     finally:
         await source.close()
     return source.size
+
+
+async def list_objects(url: str) -> list[tuple[str, int]]:
+    """The URL and size of every object in an s3:// folder or bucket, at any depth, sorted by URL.
+
+    `s3://bucket/a` and `s3://bucket/a/` both hold `a/b`; neither holds `a` or `ab`. The empty
+    objects that only mark a folder are left out. Safe to cancel.
+    """
+    if scheme_of(url) != "s3":
+        raise UsageError(f"{display_name(url)}: cannot list what is there; give an s3:// URL")
+    from streamfm.storage.client import Client  # imports obstore
+
+    with closing(Client(url, folder=True)) as client:
+        entries = await client.listing()
+    bucket = f"s3://{split_url(url)[2]}"
+    found = sorted({(f"{bucket}/{key}", size) for key, size in entries})
+    # obstore drops the / that ends a marker's key, so only asking tells it from an empty file.
+    return [(name, size) for name, size in found if size or await stored_size(name) == 0]
 
 
 async def open_source(location: Location) -> Source:
