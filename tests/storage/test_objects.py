@@ -3,7 +3,7 @@
 import pytest
 
 from streamfm.errors import StorageError, UsageError
-from streamfm.storage import child, display_name, is_url, parent, stored_size, upload
+from streamfm.storage import child, display_name, is_url, list_objects, parent, stored_size, upload
 from tests.storage.reading import DATA, read
 
 
@@ -19,6 +19,21 @@ async def test_upload(s3_bucket, s3_client, path, opened, size):
     assert ("-" in stored["ETag"]) == (size > 10)  # the mark of a multipart upload
     assert await stored_size(url) == size
     assert await read(await opened(url), [(0, size + 1)], 64 << 20) == data
+
+
+async def test_listing(s3_bucket, s3_client, url):
+    inside = {"a/100% é?#+ %41.txt": 3, "a/b/c": 5, "a/empty": 0, "a/z": 1}
+    for key, size in {**inside, "a": 2, "ab": 2, "a/": 0, "a/b/": 0, "a/bare/": 0}.items():
+        s3_client.put_object(Bucket=s3_bucket, Key=key, Body=bytes(size))
+    bucket = f"s3://{s3_bucket}"
+    expected = [(f"{bucket}/{key}", size) for key, size in inside.items()]
+    assert await list_objects(f"{bucket}/a") == await list_objects(f"{bucket}/a/") == expected
+    assert await list_objects(bucket) == [(f"{bucket}/a", 2), *expected, (f"{bucket}/ab", 2)]
+    assert await list_objects(f"{bucket}/absent") == []
+    with pytest.raises(StorageError, match="s3://absent/a: "):
+        await list_objects("s3://absent/a")
+    with pytest.raises(UsageError, match="s3://"):
+        await list_objects(url)
 
 
 async def test_failed_uploads(s3_bucket, path, url):
