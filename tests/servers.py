@@ -43,9 +43,12 @@ OBJECT_STORAGE = Speed(0.030, 90e6)
 class Fault:
     """What happens to one request. `Fault()` lets it through."""
 
-    status: int | None = None  # answer with this and no body
+    status: int | None = None  # answer with this, and with `headers` and `body`
     drop_after: int | None = None  # close after this many bytes of body; -1 is before the headers
     stall_after: int | None = None  # likewise, but fall silent until the client gives up
+    headers: tuple = ()  # pairs, which are added to the response
+    body: bytes = b""
+    span: tuple[int, int] | None = None  # send this range, whichever was asked for
 
 
 @dataclass
@@ -61,6 +64,7 @@ class Request:
     start: int = 0  # the range of the file that the response promised
     end: int = 0
     sent: int = 0
+    referer: str | None = None
 
 
 def round_trips(log):
@@ -150,6 +154,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._send_log()
             return
         entry = Request(self.command, self.path, self.headers["Authorization"], time.monotonic())
+        entry.referer = self.headers["Referer"]
         self.server.log.append(entry)
         try:
             fault = self.server.faults.popleft()
@@ -186,12 +191,13 @@ class _Handler(BaseHTTPRequestHandler):
         found = path.is_relative_to(self.server.folder.resolve()) and path.is_file()
         if fault.status or not found:
             entry.status = fault.status or 404
-            self._send_head(entry.status)
+            self._send_head(entry.status, len(fault.body), fault.headers)
+            self.wfile.write(fault.body)
             return
         limit = fault.stall_after if fault.drop_after is None else fault.drop_after
         if limit != -1:
             with path.open("rb") as file:
-                self._send_file_head(entry, os.fstat(file.fileno()))
+                self._send_file_head(entry, os.fstat(file.fileno()), fault)
                 if self.command == "GET":
                     self._send_body(entry, file, limit)
         if limit is not None and (limit < 0 or entry.sent < entry.end - entry.start):
@@ -199,9 +205,9 @@ class _Handler(BaseHTTPRequestHandler):
             if fault.stall_after is not None:
                 self.connection.recv(1)
 
-    def _send_file_head(self, entry, status):
+    def _send_file_head(self, entry, status, fault):
         size = status.st_size
-        headers = [("Last-Modified", self.date_time_string(status.st_mtime))]
+        headers = [("Last-Modified", self.date_time_string(status.st_mtime)), *fault.headers]
         if self.server.etags:
             headers.append(("ETag", f'"{status.st_ino:x}-{status.st_mtime_ns:x}-{size:x}"'))
         asked = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or "")
@@ -213,6 +219,7 @@ class _Handler(BaseHTTPRequestHandler):
         else:
             entry.status, entry.start = 206, int(asked[1])
             entry.end = min(int(asked[2] or size) + 1, size)
+            entry.start, entry.end = fault.span or (entry.start, entry.end)
             headers.append(("Content-Range", f"bytes {entry.start}-{entry.end - 1}/{size}"))
         self._send_head(entry.status, entry.end - entry.start, headers)
 

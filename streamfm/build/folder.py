@@ -6,6 +6,7 @@ Files appear in it whole. Only files with the names that builds give are ever re
 from __future__ import annotations
 
 import asyncio
+import logging
 import os
 import re
 import shutil
@@ -18,6 +19,7 @@ from pathlib import Path
 
 from xxhash import xxh3_64_hexdigest
 
+from streamfm.errors import StorageError
 from streamfm.format.header import MANIFEST_NAME
 from streamfm.shards.manifest import MAX_BYTES
 from streamfm.storage import (
@@ -28,6 +30,7 @@ from streamfm.storage import (
     read_start,
     remove,
     stored_size,
+    swap_object,
     sync,
     upload,
     writing,
@@ -35,6 +38,7 @@ from streamfm.storage import (
 
 _SHARD = re.compile(r"shard-[0-9a-f]{32}\.sfm")
 _STAGING = re.compile(r"\.building-[0-9a-f]{32}")
+_log = logging.getLogger("streamfm.build")
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,16 @@ class Folder:
 
     @asynccontextmanager
     async def claimed(self, scratch: Path | None = None) -> AsyncIterator[None]:
-        """Makes a local folder, and keeps other builds out. If it stays empty, it goes again."""
+        """Makes a local folder, and keeps other builds out. If it stays empty, it goes again.
+
+        In a bucket it tries a write, so that no shard is built that could not be stored.
+        """
         stack = ExitStack()
         try:
-            if not is_url(self.location):
+            if is_url(self.location):
+                await swap_object(self.staging, None, b"")
+                await self.discard(self.staging)
+            else:
                 self._claim(stack, scratch)
             yield
         finally:
@@ -86,19 +96,32 @@ class Folder:
         else:
             os.replace(file, child(self.location, name))
 
-    async def publish(self, manifest: bytes) -> None:
-        """Writes the manifest, once the shards are sure to outlast a power cut."""
-        under = None if is_url(self.location) else self.staging
-        with writing(self.name), tempfile.TemporaryDirectory(dir=under) as own:
-            await asyncio.to_thread(self._write_durably, Path(own, MANIFEST_NAME), manifest)
-            await self.put(Path(own, MANIFEST_NAME), MANIFEST_NAME)
-            await asyncio.to_thread(self._sync)
+    async def publish(self, manifest: bytes, before: bytes | None = None) -> None:
+        """Replaces the manifest `before`, once the shards are sure to outlast a power cut."""
+        if is_url(self.location):
+            swapped = await swap_object(child(self.location, MANIFEST_NAME), before, manifest)
+        elif swapped := await self.manifest() == before:
+            with writing(self.name), tempfile.TemporaryDirectory(dir=self.staging) as own:
+                await asyncio.to_thread(self._write_durably, Path(own, MANIFEST_NAME), manifest)
+                await self.put(Path(own, MANIFEST_NAME), MANIFEST_NAME)
+                await asyncio.to_thread(self._sync)
+        if not swapped:
+            raise StorageError(
+                f"{self.name}: another build changed it meanwhile; run this one again"
+            )
 
     async def sweep(self, known: Iterable[str], kept: Iterable[str]) -> None:
         """Removes the shards that are not kept: the known ones, and in a local folder any."""
         for name in {*known, *await asyncio.to_thread(self._listing)} - set(kept):
             if _SHARD.fullmatch(name):
                 await remove(child(self.location, name))
+
+    async def discard(self, location: str) -> None:
+        """Removes a file that has served. A failure is only worth a warning."""
+        try:
+            await remove(location)
+        except StorageError as error:
+            _log.warning("%s; it is not needed, and can be removed", error)
 
     def _claim(self, stack: ExitStack, scratch: Path | None) -> None:
         with writing(self.name):
@@ -136,5 +159,5 @@ class Folder:
         self._sync()
 
     def _sync(self) -> None:
-        with suppress(OSError):  # not every folder can be synced, and no URL
+        with suppress(OSError):  # not every folder can be synced
             sync(self.location)

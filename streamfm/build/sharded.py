@@ -137,9 +137,7 @@ async def _swap(
 ) -> None:
     if len(data := new.pack()) > MAX_BYTES:
         raise UsageError(f"{folder.name}: {len(new.shards):,} shards are too many; use larger ones")
-    if await folder.manifest() != before:
-        raise StorageError(f"{folder.name}: another build changed it meanwhile; run this one again")
-    await folder.publish(data)
+    await folder.publish(data, before)
     try:
         await folder.sweep(
             [s.path for s in old.shards] if old else [], [s.path for s in new.shards]
@@ -248,7 +246,7 @@ async def _by_parts(
         _, future = waiting[0]
         made.append(await cluster.result(future, f"{recipe.folder.name}, shard {len(made) + 1}"))
         group.release(future)
-        await remove(waiting.popleft()[0].location)
+        await recipe.folder.discard(waiting.popleft()[0].location)
         builder.progress("shards", len(made), None)
 
     with (

@@ -1,181 +1,77 @@
-"""IndexFile requests for one URL: obstore's settings and the choice of credentials.
+"""What a client of HTTP or of S3 offers, and how patient both are.
 
-Reads are never retried here, since only the caller knows the byte from which to resume.
+A client never retries a GET, since only its caller knows the byte from which to resume.
 """
 
 from __future__ import annotations
 
-import os
-from base64 import b64encode
-from collections.abc import Awaitable, Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
-from urllib.parse import unquote_to_bytes
-
-import obstore
-from obstore.exceptions import BaseError
-from obstore.store import HTTPStore, S3Store
+import asyncio
+import random
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
 
 from streamfm.errors import StorageError
-from streamfm.storage.faults import Cause, RequestError, translated
-from streamfm.storage.locations import display_name, has_valid_host, scheme_of, split_url
+from streamfm.storage.faults import RequestError
+from streamfm.storage.locations import display_name, has_valid_host
 
-if TYPE_CHECKING:
-    from obstore import GetOptions, GetResult
-    from obstore.store import ClientConfig, RetryConfig
-
-T = TypeVar("T")
-
-RETRIES = 5
+#: With pauses that double, these outlast a restart of a few seconds.
+RETRIES, FIRST_PAUSE_SECONDS = 5, 0.2
+#: Short, so that a mistyped host is soon reported.
+CONNECT_SECONDS = 3.0
+#: A limit on silence. A whole response has none, since it may be a pass over a terabyte.
 STALL_SECONDS = 10.0
-PART_BYTES, MOST_PARTS, PARTS_AT_ONCE = 8 << 20, 10_000, 4
-
-_CREDENTIAL_VARIABLES = (
-    "AWS_ACCESS_KEY_ID",
-    "AWS_SECRET_ACCESS_KEY",
-    "AWS_WEB_IDENTITY_TOKEN_FILE",
-    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
-)
-_ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
-_NO_KEYS = "no AWS credentials are set (AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY)"
 
 
-class Client:
-    """The connections to one http, https or s3 URL."""
+@dataclass
+class Response(ABC):
+    """The bytes `[start, end)` of a file. It holds a connection until it is closed."""
 
-    def __init__(self, url: str, *, folder: bool = False) -> None:
+    start: int
+    end: int
+    size: int  #: of the whole file
+    tag: object  #: the ETag, or else the time of the last change
+
+    @abstractmethod
+    async def block(self, least: int) -> memoryview | bytes:
+        """The next bytes, and none only at the end. It may wait to gather `least` of them."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Drops the connection, unless the response was read to its end."""
+
+
+class Client(ABC):
+    """The connections to one URL. Creating it sends nothing."""
+
+    def __init__(self, url: str) -> None:
         self.name = display_name(url)
-        self.is_s3 = scheme_of(url) == "s3"
-        if scheme_of(url) not in ("http", "https", "s3"):
-            raise StorageError(f"{self.name}: only http://, https:// and s3:// URLs can be read")
-        _, user, _, path, _ = split_url(url)
         if not has_valid_host(url):
             raise StorageError(f"{self.name}: not a valid URL; escape any / ? or # in a password")
-        if self.is_s3 and (user is not None or not (folder or path.strip("/"))):
-            raise StorageError(f"{self.name}: an S3 URL has the form s3://bucket/key")
-        self._url = url
-        self._key = path[1:] if self.is_s3 else ""
-        configured = any(map(os.environ.get, _CREDENTIAL_VARIABLES))
-        unsigned = _is_set("AWS_SKIP_SIGNATURE")
-        self._signed = configured and not unsigned
-        self._may_use_role = not (configured or unsigned or _is_set("AWS_EC2_METADATA_DISABLED"))
-        # By whether they sign. A store's connections close with its last reference, so none is
-        # kept in a local variable, where a traceback would hold on to it.
-        self._stores: dict[bool, HTTPStore | S3Store] = {}
-        self._prepare(signed=self._signed)
 
-    def _prepare(self, *, signed: bool) -> None:
-        self._stores[signed] = self._connect(_reading(), {"max_retries": 0}, signed=signed)
+    @abstractmethod
+    async def get(self, span: tuple[int, int] | None, *, afresh: bool = False) -> Response:
+        """The response to a GET of a range, or of everything. Cancelling drops the connection.
 
-    def _connect(
-        self, options: ClientConfig, retries: RetryConfig, *, signed: bool
-    ) -> HTTPStore | S3Store:
-        scheme, user, host, path, query = split_url(self._url)
-        target = _endpoint() if self.is_s3 else scheme
-        options["allow_http"] = target.lower().startswith("http://")
-        if user is not None:  # obstore ignores a user and password in the URL
-            token = b64encode(unquote_to_bytes(user if ":" in user else user + ":")).decode()
-            options["default_headers"] = {"Authorization": f"Basic {token}"}
-        try:
-            if self.is_s3:
-                return S3Store(
-                    host, skip_signature=not signed, client_options=options, retry_config=retries
-                )
-            url = scheme + host + path + query
-            return HTTPStore(url, client_options=options, retry_config=retries)
-        except (BaseError, ValueError):
-            cause = (
-                "the AWS_ variables are incomplete or wrong" if self.is_s3 else "not a valid URL"
-            )
-        raise StorageError(f"{self.name}: {cause}")
+        It starts no later than the range, and may end before or after it. With `afresh`, it is
+        what a new client would get. Raises `RequestError`.
+        """
 
-    async def get(self, span: tuple[int, int] | None) -> GetResult:
-        """The response to a GET of a range, or of everything. Cancelling drops the connection."""
-        options: GetOptions = {"range": span} if span else {}
-        return await self._read(
-            lambda signed: obstore.get_async(self._stores[signed], self._key, options=options)
-        )
+    @abstractmethod
+    async def close(self) -> None:
+        """Closes the connections. Safe to call twice, and to cancel."""
 
-    async def listing(self) -> list[tuple[str, int]]:
-        """The key and size of every object in this folder of a bucket. Safe to cancel."""
-        prefix = self._key.strip("/") or None
-        found = await self._read(lambda signed: self._stores[signed].list(prefix).collect_async())
-        return [(entry["path"], entry["size"]) for entry in found]
+    async def __aenter__(self) -> Self:
+        return self
 
-    async def _read(self, request: Callable[[bool], Awaitable[T]]) -> T:
-        async def send(*, signed: bool) -> T:
-            async def call() -> T:
-                return await request(signed)
-
-            return await translated(call(), self.name)
-
-        try:
-            return await send(signed=self._signed)
-        except RequestError as error:
-            if error.kind is not Cause.DENIED or self._signed or not self.is_s3:
-                raise
-        # Only a bucket that is not public is worth the wait for the instance's role.
-        if self._may_use_role:
-            self._prepare(signed=True)
-            try:
-                response = await send(signed=True)
-            except RequestError as error:
-                if error.kind in (Cause.MISSING, Cause.PAST_END, Cause.BUSY, Cause.DENIED):
-                    raise
-            else:
-                self._signed = True
-                return response
-        raise RequestError(f"{self.name}: access denied (403), and {_NO_KEYS}", Cause.DENIED)
-
-    async def put(self, local: Path, size: int) -> None:
-        """Uploads a file, retrying each part. Cancelling leaves the old object or the new one."""
-        signed = self._signed or self._may_use_role
-        self._stores[signed] = self._connect(
-            {"timeout": "10min"}, {"max_retries": RETRIES}, signed=signed
-        )
-
-        async def request() -> None:
-            part = max(PART_BYTES, -(-size // MOST_PARTS))
-            await obstore.put_async(
-                self._stores[signed],
-                self._key,
-                local,
-                chunk_size=part,
-                max_concurrency=PARTS_AT_ONCE,
-            )
-
-        try:
-            await translated(request(), self.name)
-        except RequestError as error:
-            if self._signed or error.kind in (Cause.MISSING, Cause.BUSY):
-                raise
-            raise RequestError(f"{error}; {_NO_KEYS}", error.kind) from None
-
-    async def delete(self) -> None:
-        """Removes the object, if it is there. Safe to cancel."""
-        signed = self._signed or self._may_use_role
-        self._prepare(signed=signed)
-
-        async def request() -> None:
-            await self._stores[signed].delete_async(self._key)
-
-        await translated(request(), self.name)
-
-    def close(self) -> None:
-        """Closes the idle connections, and each of the others as its response is dropped."""
-        self._stores.clear()
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
 
 
-def _reading() -> ClientConfig:
-    # `timeout` covers a whole response, which may be a pass over a terabyte.
-    stall = f"{round(STALL_SECONDS * 1000)}ms"
-    return {"timeout": "30days", "read_timeout": stall, "connect_timeout": "3s"}
-
-
-def _endpoint() -> str:
-    return next(filter(None, map(os.environ.get, _ENDPOINT_VARIABLES)), "")
-
-
-def _is_set(variable: str) -> bool:
-    return os.environ.get(variable, "").lower() in ("1", "true", "on", "yes", "y")
+async def pause_or_give_up(error: RequestError, failures: int) -> None:
+    """Waits before the next try, after so many failures in a row."""
+    if failures > RETRIES:
+        message = f"{error}; gave up after {RETRIES} retries"
+        raise RequestError(message, error.kind, code=error.code) from None
+    if failures:
+        await asyncio.sleep(FIRST_PAUSE_SECONDS * 2 ** (failures - 1) * random.uniform(0.5, 1))

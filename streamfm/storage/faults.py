@@ -1,22 +1,18 @@
-"""Turns obstore's errors into ours.
+"""Failed requests, and what each kind of failure means for the next step.
 
-Its messages quote whole URLs, signatures included. So they are only searched for known causes:
-none of their text is passed on, and none of its exceptions is chained to ours.
+The messages of HTTP libraries quote whole URLs, signatures included. So none of their text is
+passed on, and none of their exceptions is chained to ours.
 """
 
 from __future__ import annotations
 
-import re
-from collections.abc import Awaitable
 from enum import Enum, auto
-from http.client import responses
-from typing import TypeVar
-
-from obstore.exceptions import BaseError, NotSupportedError
+from http import HTTPStatus
 
 from streamfm.errors import StorageError
 
-T = TypeVar("T")
+NO_LENGTH = "the server sends no Content-Length; pipe the file in"
+TRUST_ADVICE = "set SSL_CERT_FILE to a PEM file of the authorities to trust"
 
 
 class Cause(Enum):
@@ -29,61 +25,37 @@ class Cause(Enum):
     UNREACHABLE = auto()  # no connection was made
     BROKEN = auto()  # a connection dropped or stalled
     BUSY = auto()  # the server asks for another try
+    CONFLICT = auto()  # the condition of a write did not hold
     OTHER = auto()
 
 
 class RequestError(StorageError):
     """A request failed."""
 
-    def __init__(self, message: str, kind: Cause = Cause.OTHER) -> None:
+    def __init__(
+        self, message: str, kind: Cause = Cause.OTHER, *, code: str = "", wait: float = 0
+    ) -> None:
         super().__init__(message)
         self.kind = kind
+        self.code = code  #: S3's own name for the fault
+        self.wait = wait  #: the seconds for which the server asked to be left alone
 
 
-_STATUS = re.compile(r"non-2xx status code: (\d{3})")
 _STATUS_KINDS = {
     401: Cause.DENIED,
     403: Cause.DENIED,
+    404: Cause.MISSING,
     408: Cause.BUSY,
     416: Cause.PAST_END,
     429: Cause.BUSY,
 }
-#: A pattern to look for in obstore's message, and what it means. The first match counts.
-_CAUSES = [
-    (r"BareRedirect", Cause.OTHER, "redirected to nowhere; for S3, set AWS_REGION to the bucket's"),
-    (r"TooManyRedirects", Cause.OTHER, "too many redirects"),
-    (r"BadScheme", Cause.OTHER, "redirected from https to plain http"),
-    (r"MissingContentLength", Cause.OTHER, "the server sends no Content-Length; pipe the file in"),
-    (r"ConnectionRefused", Cause.UNREACHABLE, "connection refused"),
-    (r"dns error", Cause.UNREACHABLE, "host not found"),
-    (r"InvalidCertificate", Cause.OTHER, "the server's certificate is not trusted"),
-    (r"\bConnect,", Cause.UNREACHABLE, "cannot connect"),
-    (r"kind: Timeout", Cause.BROKEN, "the server stopped responding"),
-    (r"HttpError \{", Cause.BROKEN, "the connection was dropped"),
-]
+_PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 
-async def translated(request: Awaitable[T], name: str) -> T:
-    """Awaits a call of obstore, raising `RequestError` if it fails. Cancelling aborts the call."""
-    try:
-        return await request
-    except (BaseError, OSError, ValueError) as error:
-        kind, cause = _explain(error)
-    raise RequestError(f"{name}: {cause}", kind)
-
-
-def _explain(error: Exception) -> tuple[Cause, str]:
-    if isinstance(error, FileNotFoundError):
-        return Cause.MISSING, "not found (404)"
-    if isinstance(error, NotSupportedError):
-        return Cause.NO_RANGES, "the server stopped honouring Range"
-    text = str(error)
-    if match := _STATUS.search(text):
-        status = int(match[1])
-        kind = _STATUS_KINDS.get(status, Cause.BUSY if status >= 500 else Cause.OTHER)
-        cause = f"the server answered {status} {responses.get(status, '')}".rstrip()
-        return kind, cause + ("; check the credentials" if kind is Cause.DENIED else "")
-    for pattern, kind, cause in _CAUSES:
-        if re.search(pattern, text):
-            return kind, cause
-    return Cause.OTHER, f"the request or its answer is not valid ({type(error).__name__})"
+def explain_status(status: int) -> tuple[Cause, str]:
+    """What an HTTP status means, and the words for it."""
+    kind = _STATUS_KINDS.get(status, Cause.BUSY if status >= 500 else Cause.OTHER)
+    if kind is Cause.MISSING:
+        return kind, "not found (404)"
+    words = f"the server answered {status} {_PHRASES.get(status, '')}".rstrip()
+    return kind, words + ("; check the credentials" if kind is Cause.DENIED else "")

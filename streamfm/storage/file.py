@@ -20,11 +20,10 @@ from aiofiles.base import wrap
 
 from streamfm.arrays import Bytes, Ints, offsets_of
 from streamfm.errors import IndexChangedError, StorageError
-from streamfm.storage.ranges import Medium, Ranges, plan_fetches
+from streamfm.storage.ranges import DISK, Ranges, plan_fetches
 from streamfm.storage.source import Access, Source
 from streamfm.threads import stop
 
-DISK = Medium(latency=8e-6, bandwidth=1024e6)
 SMALLEST_BLOCK, LARGEST_BLOCK = 4 << 10, 4 << 20
 #: The most fetches in one block, which bounds the time that a cancelled block keeps the disk.
 BLOCK_FETCHES = 128

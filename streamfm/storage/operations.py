@@ -8,18 +8,24 @@ import io
 import os
 import stat
 from collections.abc import AsyncIterable, Iterator
-from contextlib import aclosing, closing, contextmanager
+from contextlib import aclosing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import aiofiles.os
 import numpy as np
 from aiofiles.threadpool.binary import AsyncFileIO
 
 from streamfm.errors import StorageError, UsageError
+from streamfm.storage.faults import Cause, RequestError
 from streamfm.storage.file import FileSource
 from streamfm.storage.forward import AsyncReader, PipeSource, StreamSource
 from streamfm.storage.locations import Location, display_name, is_url, scheme_of, split_url
+from streamfm.storage.remote import RemoteSource
 from streamfm.storage.source import Source
+
+if TYPE_CHECKING:
+    from streamfm.storage.s3 import S3Client
 
 
 async def upload(local: Path, url: str) -> None:
@@ -28,15 +34,29 @@ async def upload(local: Path, url: str) -> None:
     Failing or cancelling leaves the old object or the new one, and perhaps parts that are hidden
     in the bucket.
     """
-    if scheme_of(url) != "s3":
-        raise UsageError(f"{display_name(url)}: cannot upload there; give an s3:// URL")
-    from streamfm.storage.client import Client  # imports obstore
-
-    size = await stored_size(local)
-    if size is None:
-        raise StorageError(f"{local}: cannot upload: no such file")
-    with closing(Client(url)) as client:
+    async with _s3(url, "upload there") as client:
+        size = await stored_size(local)
+        if size is None:
+            raise StorageError(f"{local}: cannot upload: no such file")
         await client.put(Path(local), size)
+
+
+async def swap_object(url: str, old: bytes | None, new: bytes) -> bool:
+    """Writes a small S3 object if it holds `old`, or for None does not exist. Tells if it did.
+
+    Of writers that race, one wins, unless the store has no conditional writes. Cancelling leaves
+    the old object or the new one.
+    """
+    async with _s3(url, "upload there") as client:
+        return await client.swap(old, new)
+
+
+def _s3(url: str, action: str, *, folder: bool = False) -> S3Client:
+    if scheme_of(url) != "s3":
+        raise UsageError(f"{display_name(url)}: cannot {action}; give an s3:// URL")
+    from streamfm.storage.s3 import S3Client  # imports obstore
+
+    return S3Client(url, folder=folder)
 
 
 async def stored_size(location: str | os.PathLike[str]) -> int | None:
@@ -55,8 +75,6 @@ async def stored_size(location: str | os.PathLike[str]) -> int | None:
 
 
 async def _remote_size(url: str) -> int | None:
-    from streamfm.storage.faults import Cause, RequestError  # imports obstore
-
     source = await open_source(url)
     try:
         async for _ in source.read(np.array([0]), np.array([1]), buffer=1):
@@ -75,11 +93,7 @@ async def list_objects(url: str) -> list[tuple[str, int]]:
     `s3://bucket/a` and `s3://bucket/a/` both hold `a/b`; neither holds `a` or `ab`. The empty
     objects that only mark a folder are left out. Safe to cancel.
     """
-    if scheme_of(url) != "s3":
-        raise UsageError(f"{display_name(url)}: cannot list what is there; give an s3:// URL")
-    from streamfm.storage.client import Client  # imports obstore
-
-    with closing(Client(url, folder=True)) as client:
+    async with _s3(url, "list what is there", folder=True) as client:
         entries = await client.listing()
     bucket = f"s3://{split_url(url)[2]}"
     found = sorted({(f"{bucket}/{key}", size) for key, size in entries})
@@ -97,8 +111,6 @@ async def open_source(location: Location) -> Source:
         return location
     name = display_name(location)
     if isinstance(location, str) and is_url(location):
-        from streamfm.storage.remote import RemoteSource  # imports obstore
-
         return RemoteSource(location)
     if isinstance(location, str | os.PathLike):
         try:
@@ -183,9 +195,7 @@ async def download(url: str, path: Path, size: int) -> None:
 async def remove(location: str) -> None:
     """Removes a file or an S3 object, if it is there. Safe to cancel."""
     if is_url(location):
-        from streamfm.storage.client import Client  # imports obstore
-
-        with closing(Client(location)) as client:
+        async with _s3(location, "remove it") as client:
             await client.delete()
     else:
         with writing(display_name(location)):

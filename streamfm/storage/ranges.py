@@ -101,6 +101,9 @@ class Medium:
         return max(1, min(self.concurrency, buffer // LANE_BYTES))
 
 
+DISK = Medium(latency=8e-6, bandwidth=1024e6)
+
+
 def plan_fetches(wanted: Ranges, medium: Medium, buffer: int) -> Ranges:
     """The fetches that bring the wanted ranges soonest.
 

@@ -1,6 +1,6 @@
 """An object behind HTTP or S3, fetched in ranges or, if the server ignores Range, as a stream.
 
-The first response fixes the version, and every later one is compared with it before any of its
+The first response fixes the file, and every later one must be of that file before any of its
 bytes are used. A fetch that is not the earliest in flight always fits the buffer, so it never
 holds a server that answers one request at a time while an earlier fetch waits.
 """
@@ -8,44 +8,52 @@ holds a server that answers one request at a time while an earlier fetch waits.
 from __future__ import annotations
 
 import asyncio
-import random
+import logging
+import time
 from collections import deque
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
-from typing import TYPE_CHECKING
+from contextlib import ExitStack, aclosing, closing
 
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, offsets_of
-from streamfm.errors import IndexChangedError
-from streamfm.storage.client import RETRIES, Client
-from streamfm.storage.faults import Cause, RequestError, translated
+from streamfm.errors import IndexChangedError, StorageError
+from streamfm.storage.client import Client, Response, pause_or_give_up
+from streamfm.storage.faults import Cause, RequestError
 from streamfm.storage.forward import ForwardSource
+from streamfm.storage.locations import display_name, scheme_of
 from streamfm.storage.ranges import LANE_BYTES, Medium, Ranges, plan_fetches
 from streamfm.storage.source import Access, Backlog
+from streamfm.storage.versions import FIRST_BYTES, Versions
 from streamfm.threads import stop
-
-if TYPE_CHECKING:
-    from obstore import GetResult
 
 #: A web server may stand in front of a single disk, so a dense read stays on one connection.
 WEB = Medium(latency=0.01, bandwidth=100e6, concurrency=64)
 S3 = Medium(latency=0.01, bandwidth=100e6, concurrency=64, stripe=8 << 20)
-FIRST_PAUSE_SECONDS = 0.2
+#: The most that one fetch waits in a row for Retry-After: the usual window of a rate limit.
+MOST_WAIT_SECONDS = 300
+#: Tries at reaching a certain copy, or any known one, among those that a balancer chooses from.
+_DRAWS = 16
+_log = logging.getLogger("streamfm.storage")
 
 
 class RemoteSource(ForwardSource):
     """An http, https or s3 URL. Creating it sends nothing."""
 
     def __init__(self, url: str) -> None:
-        client = Client(url)
-        super().__init__(client.name)
+        self._client, self._medium = _client_for(url)
+        super().__init__(self._client.name)
         self.access = Access.RANDOM
-        self._client = client
-        self._medium = S3 if client.is_s3 else WEB
-        self._version: tuple[object, ...] | None = None
+        self.latency, self.bandwidth = self._medium.latency, self._medium.bandwidth
+        self._versions = Versions(self.name)
+        self._comparing = asyncio.Lock()
+        self._quiet_until = 0.0  # as Retry-After asked, by `time.monotonic`
         self._stream: AsyncGenerator[Bytes] | None = None  # if the server ignores Range
         self._fetching: set[asyncio.Task[None]] = set()
+
+    @property
+    def _answered(self) -> bool:
+        return self._versions.size is not None
 
     async def read(self, starts: Ints, ends: Ints, *, buffer: int) -> AsyncGenerator[Bytes]:
         """See `Source.read`. Cancelling drops the connections of the fetches in flight."""
@@ -56,7 +64,7 @@ class RemoteSource(ForwardSource):
                         yield block
                 return
             except RequestError as error:
-                if error.kind is not Cause.NO_RANGES or self._version:
+                if error.kind is not Cause.NO_RANGES or self._answered:
                     raise
             self.access = Access.REWIND
         async with aclosing(super().read(starts, ends, buffer=buffer)) as blocks:
@@ -75,7 +83,9 @@ class RemoteSource(ForwardSource):
                 while issued < len(fetches) and (
                     not active
                     or (
-                        self._version and len(active) < lanes and totals[issued] <= yielded + buffer
+                        self._answered
+                        and len(active) < lanes
+                        and totals[issued] <= yielded + buffer
                     )
                 ):
                     span = int(fetches.starts[issued]), int(fetches.ends[issued])
@@ -86,7 +96,7 @@ class RemoteSource(ForwardSource):
                     block = backlog.take(len(backlog.blocks[0]))
                     yielded += len(block)
                     yield block
-                elif self._version:
+                elif self._answered:
                     active.popleft()
                 else:  # even the first fetch lay past the end
                     return
@@ -111,74 +121,113 @@ class RemoteSource(ForwardSource):
         task.add_done_callback(self._fetching.discard)
         return task, backlog
 
-    async def _body(self, start: int, end: int | None) -> AsyncGenerator[Bytes]:
+    async def _body(
+        self, start: int, end: int | None, *, afresh: bool = False
+    ) -> AsyncGenerator[Bytes]:
         """The bytes from `start` to `end` or the end of the file, resumed after faults."""
-        failures = 0
+        failures, waited = 0, 0.0
         while self.size is None or start < min(end or self.size, self.size):
             # obstore loses an unfinished block in a fault, so after a try that brought nothing,
             # take each byte as it comes.
-            least = 1 if failures else LANE_BYTES
+            least = 1 if failures > 0 else LANE_BYTES
             try:
-                async with aclosing(self._response(start, end, least)) as blocks:
-                    async for block in blocks:
-                        start += len(block)
-                        failures = -1
-                        yield block
-                return
+                if (response := await self._request(start, end, afresh)) is None:
+                    return
+                with closing(response):
+                    async with aclosing(self._blocks(response, least)) as blocks:
+                        offset = response.start
+                        async for whole in blocks:
+                            self._versions.note(whole, offset)
+                            block = whole[start - offset : end and max(0, end - offset)]
+                            offset += len(whole)
+                            if len(block):
+                                start += len(block)
+                                failures, waited = -1, 0.0
+                                yield block
+                            if end and offset > end:  # the server sends more than was asked for
+                                return
+                failures = 0
             except RequestError as error:
-                failures += 1
-                await self._pause_or_raise(error, failures)
+                if error.wait:
+                    waited += max(error.wait, 1)
+                    self._keep_quiet(error, waited)
+                elif self._may_pass(error):
+                    await pause_or_give_up(error, failures := failures + 1)
+                else:
+                    raise
 
-    async def _pause_or_raise(self, error: RequestError, failures: int) -> None:
+    def _may_pass(self, error: RequestError) -> bool:
         # A host that has never answered is more likely mistyped than restarting.
-        passing = [Cause.BROKEN, Cause.BUSY]
-        passing += [Cause.UNREACHABLE, Cause.NO_RANGES] if self._version else []
-        if error.kind not in passing:
-            raise error
-        if failures > RETRIES:
-            raise RequestError(f"{error}; gave up after {RETRIES} retries", error.kind) from None
-        if failures:
-            await asyncio.sleep(FIRST_PAUSE_SECONDS * 2 ** (failures - 1) * random.uniform(0.5, 1))
+        once_answered = (Cause.UNREACHABLE, Cause.NO_RANGES) if self._answered else ()
+        return error.kind in (Cause.BROKEN, Cause.BUSY, *once_answered)
 
-    async def _response(self, start: int, end: int | None, least: int) -> AsyncGenerator[Bytes]:
-        """One try at `_body`, in blocks of at least `least` bytes."""
-        response = await self._request(start, end)
-        if response is None:
-            return
-        offset, promised = response.range
-        stream = response.stream(least)
-        try:
-            while (data := await translated(anext(stream, None), self.name)) is not None:
-                self.bytes_read += len(data)
-                block = np.frombuffer(data, np.uint8)[max(0, start - offset) :]
-                offset += len(data)
-                if len(block):
-                    yield block
-        finally:
-            del response, stream  # drops the connection, even if a traceback keeps this frame
-        if offset != promised:
+    def _keep_quiet(self, error: RequestError, waited: float) -> None:
+        """Holds back every request for as long as the server asked."""
+        asked = f"{error}, and asks for a wait of {error.wait:,.0f} s"
+        if waited > MOST_WAIT_SECONDS:
+            limit = f"streamfm waits at most {MOST_WAIT_SECONDS} s in all, so try again later"
+            raise RequestError(f"{asked}; {limit}", error.kind) from None
+        if (now := time.monotonic()) >= self._quiet_until:  # else another fetch has said it
+            _log.warning("%s; waiting", asked)
+        self._quiet_until = max(self._quiet_until, now + error.wait)
+
+    async def _blocks(self, response: Response, least: int) -> AsyncGenerator[Bytes]:
+        offset = response.start
+        while data := await response.block(least):
+            self.bytes_read += len(data)
+            if (offset := offset + len(data)) > response.end:
+                break
+            yield np.frombuffer(data, np.uint8)
+        if offset != response.end:
             raise RequestError(f"{self.name}: the response has the wrong length", Cause.BROKEN)
 
-    async def _request(self, start: int, end: int | None) -> GetResult | None:
-        """A response of the right version, or None if the file ends before `start`."""
+    async def _get(self, start: int, end: int | None, afresh: bool) -> Response:
+        while (wait := self._quiet_until - time.monotonic()) > 0:
+            await asyncio.sleep(wait)
         self._check_open()
         self.reads += 1
+        return await self._client.get(None if end is None else (start, end), afresh=afresh)
+
+    async def _request(self, start: int, end: int | None, afresh: bool) -> Response | None:
+        """A response of the right file, or None if the file ends before `start`."""
         try:
-            response = await self._client.get(None if end is None else (start, end))
+            for _ in range(_DRAWS):
+                response = await self._get(start, end, afresh)
+                with ExitStack() as unless_admitted:
+                    unless_admitted.callback(response.close)
+                    if self._versions.admits(response):
+                        unless_admitted.pop_all()
+                        self.size = response.size
+                        return response
+                await self._compare(response.tag, afresh)
         except RequestError as error:
             if error.kind is not Cause.PAST_END:
                 raise
-            if self._version is None:
-                self.size = 0 if start == 0 else None
-                return None
-        else:
-            meta = response.meta
-            version = meta["size"], meta["e_tag"] or meta["last_modified"]
-            if self._version in (None, version):
-                self._version, self.size = version, meta["size"]
-                return response
-            del response
-        raise IndexChangedError(f"{self.name}: was replaced while open; open it again")
+            if self._answered:
+                raise self._versions.changed() from None
+            self.size = 0 if start == 0 else None
+            return None
+        raise IndexChangedError(
+            f"{self.name}: its ETag has changed, and nothing shows that it is the same file; open "
+            "it again, or have the server give it one lasting ETag"
+        )
+
+    async def _compare(self, tag: object, afresh: bool) -> None:
+        """Asks for the first bytes until they have come with this tag, or `_DRAWS` times."""
+        async with self._comparing:
+            for _ in range(_DRAWS):
+                if tag in self._versions:
+                    return
+                end = FIRST_BYTES if self.access is Access.RANDOM else None
+                with closing(await self._get(0, end, afresh)) as response:
+                    self._versions.admits(response)
+                    first = b""
+                    async with aclosing(self._blocks(response, 1)) as blocks:
+                        async for block in blocks:
+                            first += block[: FIRST_BYTES - len(first)].tobytes()
+                            if len(first) == FIRST_BYTES:
+                                break
+                    self._versions.compare(response.tag, first)
 
     async def _pull(self) -> Bytes:
         self._stream = self._stream or self._body(self._received, None)
@@ -197,11 +246,12 @@ class RemoteSource(ForwardSource):
 
     async def replaced(self) -> bool:
         """See `Source.replaced`. An object that is gone was not replaced. Safe to cancel."""
-        if self._version is None:
+        if not self._answered:
             return False
         try:
             # A signed URL allows no HEAD.
-            async with aclosing(self._body(0, 1 if self.access is Access.RANDOM else None)) as body:
+            end = 1 if self.access is Access.RANDOM else None
+            async with aclosing(self._body(0, end, afresh=True)) as body:
                 await anext(body, None)
         except IndexChangedError:
             return True
@@ -213,11 +263,24 @@ class RemoteSource(ForwardSource):
     async def close(self) -> None:
         """See `Source.close`. Cancelling only cuts short the wait for its tasks to end."""
         self._closed = True
-        self._client.close()
-        try:
-            await stop(self._fetching)
-        finally:
-            await self._rewind()
+        async with self._client:
+            try:
+                await stop(self._fetching)
+            finally:
+                await self._rewind()
+
+
+def _client_for(url: str) -> tuple[Client, Medium]:
+    """Imports only the library that this kind of URL needs."""
+    if scheme_of(url) == "s3":
+        from streamfm.storage.s3 import S3Client
+
+        return S3Client(url), S3
+    if scheme_of(url) in ("http", "https"):
+        from streamfm.storage.web import WebClient
+
+        return WebClient(url), WEB
+    raise StorageError(f"{display_name(url)}: only http://, https:// and s3:// URLs can be read")
 
 
 def _wanted_before(wanted: Ranges, offsets: Ints) -> Ints:

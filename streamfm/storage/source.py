@@ -11,6 +11,7 @@ from typing import Self
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.errors import StorageError
+from streamfm.storage.ranges import DISK
 
 
 class Access(Enum):
@@ -28,6 +29,10 @@ class Source(ABC):
     access: Access  #: final once the first bytes have been read
     size: int | None  #: if known; final once the first bytes have been read
     local: bool = False  #: whether the operating system can cache it
+    #: Seconds for one more request or seek, as reads are planned. It is assumed, not measured,
+    #: and a source whose `access` is not RANDOM reads through every gap whatever this says.
+    latency: float = DISK.latency
+    bandwidth: float = DISK.bandwidth  #: bytes a second within one request, assumed likewise
     reads: int = 0  #: read calls or network requests made so far
     bytes_read: int = 0  #: bytes fetched so far, skipped ones included
 

@@ -1,7 +1,26 @@
 import pytest
 
-from streamfm.storage import open_source
+from streamfm.storage import client, open_source
+from tests.storage.nginx import running
 from tests.storage.reading import DATA
+
+
+@pytest.fixture(autouse=True)
+def short_pauses(monkeypatch):
+    monkeypatch.setattr(client, "FIRST_PAUSE_SECONDS", 0.001)
+
+
+@pytest.fixture(scope="session")
+def nginx(tmp_path_factory):
+    with running(tmp_path_factory.mktemp("nginx")) as server:
+        yield server
+
+
+@pytest.fixture
+def no_authorities(monkeypatch, tmp_path):
+    """A machine with no CA store, as a small container is."""
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "absent.pem"))
+    monkeypatch.setenv("SSL_CERT_DIR", str(tmp_path / "absent"))
 
 
 @pytest.fixture

@@ -41,7 +41,7 @@ async def test_failed_uploads(s3_bucket, path, url):
         await upload(path, url)
     with pytest.raises(StorageError, match="no such file"):
         await upload(path.with_name("absent"), f"s3://{s3_bucket}/key")
-    with pytest.raises(StorageError, match="s3://absent/key: not found"):
+    with pytest.raises(StorageError, match="s3://absent/key: S3 answered NoSuchBucket"):
         await upload(path, "s3://absent/key")
 
 

@@ -11,7 +11,7 @@ from base64 import b64encode
 import pytest
 
 from streamfm.errors import IndexChangedError, StorageError
-from streamfm.storage import client, open_source, remote
+from streamfm.storage import client, open_source, s3
 from tests.servers import HARD_DISK, Fault, Speed, fetch_log, round_trips
 from tests.storage.reading import DATA, WHOLE, blocks, read, scattered, sliced, until
 
@@ -25,11 +25,6 @@ FAULTS = [
     Fault(503),
     Fault(429),
 ]
-
-
-@pytest.fixture(autouse=True)
-def short_pauses(monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_PAUSE_SECONDS", 0.001)
 
 
 @pytest.fixture(params=["http", "http-no-range", "s3"])
@@ -238,7 +233,7 @@ async def test_without_credentials_requests_are_unsigned(http_server, keyless, o
 async def test_role_is_tried_only_after_a_refusal(
     http_server, keyless, opened, aws_environment, refusing_url, has_role
 ):
-    real = client.S3Store
+    real = s3.S3Store
 
     def store(bucket, *, skip_signature, **options):
         """Fixed keys stand for the role, so that no metadata service is ever asked."""
@@ -247,7 +242,7 @@ async def test_role_is_tried_only_after_a_refusal(
             keys["aws_endpoint_url_s3"] = refusing_url
         return real(bucket, skip_signature=skip_signature, **keys, **options)
 
-    aws_environment.setattr(client, "S3Store", store)
+    aws_environment.setattr(s3, "S3Store", store)
     aws_environment.delenv("AWS_EC2_METADATA_DISABLED")
     http_server.inject(Fault(403))
     source = await opened(keyless)
