@@ -3,6 +3,9 @@
 A request stays pending on the server until the script that adds its reply acknowledges it. Those
 in hand are claimed anew at every beat, so only what a dead consumer or a lost connection left
 behind grows idle, and is reclaimed. A fault of the server is waited out, and loses nothing.
+
+Only a reply lets a request be trimmed. So where requests have filled the server, replies are added
+beyond its maxmemory, up to a limit, and the queue drains.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ import os
 import secrets
 import socket
 import struct
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,9 +24,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import msgspec
-from redis.asyncio import Redis
-from redis.exceptions import RedisError, ResponseError
+from redis.asyncio import ConnectionPool, Redis
+from redis.asyncio.connection import parse_url
+from redis.exceptions import NoPermissionError, OutOfMemoryError, RedisError, ResponseError
 
+from streamfm.budget import format_size
 from streamfm.consumer import scripts
 from streamfm.consumer.answers import MOST_REQUEST_BYTES, Origin, Request, oversized
 from streamfm.consumer.batcher import Batcher
@@ -37,6 +43,12 @@ _BLOCK_MS = 200
 _TIMEOUT_SECONDS = 10
 _PER_CALL = 1000  # entries, so that the server is never busy for long
 _ADDRESS_BYTES = 200
+#: How far replies may take the server beyond its maxmemory: millions of counts, but not its host's
+#: memory in replies that nobody reads.
+OVERDRAFT_BYTES = 256 << 20
+_WARNING_SECONDS = 60  # between two that the server is full
+#: Options of a URL that other programs may share, and that would change what this one is sent.
+_IGNORED = "protocol", "legacy_responses", "decode_responses", "encoding", "max_connections"
 _REFUSAL = b'{"id": %b, "error": "the key that reply_to names cannot take a stream entry"}'
 _log = logging.getLogger("streamfm.consumer")
 
@@ -75,21 +87,15 @@ class RedisOrigin(Origin):
         self._in_hand: set[bytes] = set()
         self._reclaiming = True
         self._complaint = ""
+        self._next_warning = 0.0
         self._client = _client(queue.url)
         batcher.pauses = _PAUSES
 
     async def serve(self) -> None:
         """Refuses a server that does not work at the start. Cancelling leaves requests pending."""
         async with self._client:
-            try:
-                await self._join()
-                await self._client.xpending_range(*self._group, "-", "+", 1, idle=1)
-                if await self._client.type(self._queue.replies) not in (b"stream", b"none"):
-                    raise ResponseError(f"{printable(self._queue.replies)} is not a stream")
-            except (RedisError, OSError) as error:
-                raise StorageError(
-                    f"{self._server}: {error}; check the URL and the keys; it needs Redis 7"
-                ) from None
+            if obstacle := await self._start():
+                raise StorageError(f"{self._server}: {obstacle}")
             _log.info("%s: serving %s as %s", self._server, self._queue.requests, self._name)
             beating = asyncio.create_task(self._beat())
             try:
@@ -113,7 +119,7 @@ class RedisOrigin(Origin):
             size += len(reply)
             full = size >= MOST_REQUEST_BYTES or len(arguments) >= 5 * _PER_CALL
             if full or request is requests[-1]:
-                await self._persist(partial(self._script, scripts.REPLY, *arguments))
+                await self._persist(partial(self._reply, arguments))
                 self._in_hand.difference_update(arguments[::5])
                 arguments, size = [], 0
 
@@ -121,12 +127,55 @@ class RedisOrigin(Origin):
     def _group(self) -> tuple[str, str]:
         return self._queue.requests, self._queue.group
 
-    async def _join(self) -> None:
+    async def _start(self) -> str | None:
+        """Joins the group, or tells what no amount of waiting would mend."""
         try:
-            await self._client.xgroup_create(*self._group, id="0", mkstream=True)
-        except ResponseError as error:
-            if "BUSYGROUP" not in str(error):
-                raise
+            if obstacle := _unfit(await self._greeting()):
+                return obstacle
+            if words := await self._script(scripts.OBSTACLE):
+                return printable(words)
+            await self._script(scripts.JOIN)
+        except NoPermissionError as error:
+            return f"{error}; it must be allowed scripts (+eval), and both streams' keys"
+        except (RedisError, OSError) as error:
+            if str(error).startswith("unknown command"):  # the rest quotes the script
+                return "this server runs no scripts; enable its command EVAL"
+            return f"{str(error).rstrip('.')}; check the URL; it needs Redis 7"
+        return None
+
+    async def _greeting(self) -> dict[bytes, Any]:
+        """What the server says of itself to any user. A proxy may say nothing."""
+        with suppress(ResponseError):
+            facts = await self._client.execute_command("HELLO")  # type: ignore[no-untyped-call]
+            return dict(zip(facts[::2], facts[1::2], strict=True))
+        return {}
+
+    async def _reply(self, arguments: list[bytes]) -> None:
+        try:
+            await self._script(scripts.REPLY, *arguments)
+        except OutOfMemoryError:
+            await self._tidy()
+            if await self._overdraft() > OVERDRAFT_BYTES:
+                raise OutOfMemoryError(
+                    f"it is over {format_size(OVERDRAFT_BYTES)} beyond its maxmemory, so replies "
+                    "must wait; delete those that were read, or raise maxmemory"
+                ) from None
+            if time.monotonic() >= self._next_warning:
+                self._next_warning = time.monotonic() + _WARNING_SECONDS
+                _log.warning(
+                    "%s: it is full, and takes no new requests; replying beyond its maxmemory",
+                    self._server,
+                )
+            await self._script(scripts.REPLY_EVEN_IF_FULL, *arguments)
+            await self._tidy()
+
+    async def _overdraft(self) -> int:
+        """The bytes in use beyond maxmemory, or 0 if this user may not ask."""
+        with suppress(ResponseError):
+            memory = await self._client.info("memory")
+            counted = memory["used_memory"] - memory.get("mem_not_counted_for_evict", 0)
+            return int(counted - memory["maxmemory"]) if memory["maxmemory"] else 0
+        return 0
 
     async def _script(self, script: str, *arguments: bytes | str | int) -> Any:
         keys = self._queue.requests, self._queue.replies
@@ -143,9 +192,11 @@ class RedisOrigin(Origin):
                 if str(error) != self._complaint:
                     _log.warning("%s: %s; trying again", self._server, str(error).rstrip("."))
                 self._complaint = str(error)
-                if isinstance(error, ResponseError):  # the stream or the group may be gone
+                if isinstance(error, ResponseError) and not isinstance(error, OutOfMemoryError):
+                    # After a failover the name leads to another server, which may lack the group.
                     with suppress(RedisError, OSError):
-                        await self._join()
+                        await self._client.connection_pool.disconnect(inuse_connections=False)
+                        await self._script(scripts.JOIN)
                 if self._stopping.is_set():
                     return None
                 await asyncio.sleep(pause := min(2 * pause, 1))
@@ -216,19 +267,32 @@ class RedisOrigin(Origin):
 
 def _client(url: str) -> Redis:
     try:
-        client = Redis.from_url(
-            url,
-            protocol=2,
-            socket_timeout=_TIMEOUT_SECONDS,
-            socket_connect_timeout=_TIMEOUT_SECONDS,
-        )
-        client.connection_pool.make_connection()  # type: ignore[no-untyped-call]
+        given: dict[str, Any] = {k: v for k, v in parse_url(url).items() if k not in _IGNORED}
+        # A shorter one would cut off the wait for a request, and lose what came meanwhile.
+        timeout = max(given.pop("socket_timeout", _TIMEOUT_SECONDS), 5 * _BLOCK_MS / 1000)
+        given.setdefault("socket_connect_timeout", _TIMEOUT_SECONDS)
+        pool = ConnectionPool(**given, protocol=2, socket_timeout=timeout)
+        pool.make_connection()  # type: ignore[no-untyped-call]
     except (ValueError, TypeError, RedisError):  # whose message may quote the password
         raise UsageError(
             "the Redis URL is not like redis://[USER:PASSWORD@]HOST[:PORT][/DB], rediss://... or "
             "unix://PATH; percent-encode any / ? # or @ in a password"
         ) from None
-    return client
+    return Redis.from_pool(pool)
+
+
+def _unfit(greeting: dict[bytes, Any]) -> str | None:
+    """Why a server of this kind cannot hold the queue."""
+    mode, version = greeting.get(b"mode"), greeting.get(b"version", b"")
+    if mode == b"cluster":
+        return "this is Redis Cluster, which is not supported; give the URL of a single server"
+    if mode == b"sentinel":
+        return "this is a Sentinel; give the URL of the primary that it watches"
+    if greeting.get(b"role") == b"replica":
+        return "this is a replica, which takes no writes; give the URL of its primary"
+    if version.startswith(b"6."):
+        return f"this is Redis {printable(version)}; it needs Redis 7 or later"
+    return None
 
 
 def _is_unix(queue: RedisQueue) -> bool:

@@ -3,6 +3,47 @@
 In each, KEYS[1] is the stream of requests, ARGV[1] the group and ARGV[2] this consumer's name.
 """
 
+#: Lets a script run on a server that has reached its maxmemory. Without it, it is refused whole.
+EVEN_IF_FULL = "#!lua flags=allow-oom\n"
+
+#: Makes the stream and the group, unless they exist.
+JOIN = f"""{EVEN_IF_FULL}
+local made = redis.pcall('XGROUP', 'CREATE', KEYS[1], ARGV[1], '0', 'MKSTREAM')
+if made.err and not made.err:find('BUSYGROUP') then return made end
+"""
+
+#: What would keep this user from serving, in words, or nothing. KEYS[2] is the stream of replies.
+OBSTACLE = f"""{EVEN_IF_FULL}
+local stream, group, name, denied = KEYS[1], ARGV[1], ARGV[2], {{}}
+for _, command in ipairs({{
+  {{'TYPE', stream}},
+  {{'XACK', stream, group, '0'}},
+  {{'XADD', KEYS[2], '*', 'id', ''}},
+  {{'XCLAIM', stream, group, name, '0', '0'}},
+  {{'XDEL', stream, '0'}},
+  {{'XGROUP', 'CREATE', stream, group, '0'}},
+  {{'XGROUP', 'DELCONSUMER', stream, group, name}},
+  {{'XINFO', 'CONSUMERS', stream, group}},
+  {{'XINFO', 'GROUPS', stream}},
+  {{'XPENDING', stream, group}},
+  {{'XREADGROUP', 'GROUP', group, name, 'STREAMS', stream, '>'}},
+  {{'XTRIM', stream, 'MINID', '0'}},
+}}) do
+  if not redis.acl_check_cmd(unpack(command)) and denied[#denied] ~= command[1] then
+    denied[#denied + 1] = command[1]
+  end
+end
+if #denied > 0 then
+  return 'this user may not run ' .. table.concat(denied, ', ') .. '; allow that with ACL SETUSER'
+end
+for _, key in ipairs(KEYS) do
+  local kind = redis.call('TYPE', key).ok
+  if kind ~= 'stream' and kind ~= 'none' then
+    return key .. ' is not a stream; name another key, or delete it'
+  end
+end
+"""
+
 #: About ARGV[4] bytes of requests: those left idle for ARGV[3] ms or, if that is empty, new ones.
 #: Each is its deliveries, size, number of fields, ID and fields; of one beyond ARGV[4] bytes, only
 #: the fields that address its reply. One string costs the client far less than nested arrays do.
@@ -46,7 +87,7 @@ return table.concat(parts)
 #: Replies to each request that is still pending, and acknowledges it: so none is answered twice.
 #: KEYS[2] is the stream of replies. Five arguments follow for each request: its entry ID, the
 #: reply's key, id and JSON, and the JSON that goes to KEYS[2] if that key cannot take it.
-REPLY = """
+_REPLY = """
 for i = 3, #ARGV, 5 do
   local entry, key, id, json, refusal = unpack(ARGV, i, i + 4)
   if #redis.call('XPENDING', KEYS[1], ARGV[1], entry, entry, 1) > 0 then
@@ -57,6 +98,7 @@ for i = 3, #ARGV, 5 do
   end
 end
 """
+REPLY, REPLY_EVEN_IF_FULL = "#!lua\n" + _REPLY, EVEN_IF_FULL + _REPLY
 
 #: Trims the requests that every group has acknowledged, and forgets consumers long gone.
 TIDY = """
