@@ -2,6 +2,7 @@
 
 Dask runs a task again if its worker dies. A result is fetched once, so a retry never counts twice.
 A task is one pickled call, opaque to Dask. A scheduler imports this module too, so it has no numba.
+A call names private parts of the package, so a worker must have the very same code.
 """
 
 from __future__ import annotations
@@ -9,22 +10,32 @@ from __future__ import annotations
 import asyncio
 import logging
 import pickle
+import re
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import cache
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+from xxhash import xxh3_64
+
 from streamfm.budget import PROCESS_BYTES, Budget, available_memory, format_size
 from streamfm.errors import MemoryBudgetError, StorageError, UsageError
 from streamfm.storage import display_name
+from streamfm.threads import stop
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 R = TypeVar("R")
 CONNECT_SECONDS = 10
+#: How long a result is waited for before each look at the workers.
+LOOK_SECONDS = 2.0
+_OTHER_RELEASE = "has another release of streamfm"
+_log = logging.getLogger("streamfm.cluster")
 
 
 class Cluster:
@@ -33,10 +44,26 @@ class Cluster:
     def __init__(self, client: Client, *, owned: bool) -> None:
         self._client: Any = client
         self._owned = owned
+        self._checked: set[str] = set()  # workers' addresses
+        self._deserted = False
 
     @classmethod
     async def connect(cls, scheduler: str | Client) -> Cluster:
-        """Connects to an address, or borrows a client. Cancelling leaves nothing open."""
+        """Connects to an address, or borrows a client. Cancelling leaves nothing open.
+
+        Refuses a cluster whose scheduler or workers lack this release.
+        """
+        cluster = await cls._reach(scheduler)
+        try:
+            await cluster._check_scheduler()
+            await cluster._check_workers()
+        except BaseException:
+            await cluster.close()
+            raise
+        return cluster
+
+    @classmethod
+    async def _reach(cls, scheduler: str | Client) -> Cluster:
         try:
             import distributed
         except ImportError:
@@ -65,10 +92,7 @@ class Cluster:
 
     async def capacity(self) -> tuple[int, int | None]:
         """The workers' threads, at least 1, and the least budget of a task, if any is known."""
-        if self._client.status != "running":
-            raise StorageError("the Dask client is not connected; start it, or give an address")
-        facts = await self._ask(lambda: self._client.scheduler.identity(n_workers=-1), "Dask")
-        workers = [(w["memory_limit"], w["nthreads"]) for w in facts["workers"].values()]
+        workers = [(w["memory_limit"], w["nthreads"]) for w in (await self._workers()).values()]
         shares = [share_of(limit, threads) for limit, threads in workers if limit]
         return max(1, sum(threads for _, threads in workers)), min(shares, default=None)
 
@@ -78,7 +102,67 @@ class Cluster:
 
     async def result(self, future: Future[Any], name: str) -> Any:
         """Waits for a task, and fetches its result. A failure of the cluster bears `name`."""
-        return await self._ask(lambda: self._client.gather(future, asynchronous=True), name)
+        answer = asyncio.ensure_future(
+            self._ask(lambda: self._client.gather(future, asynchronous=True), name)
+        )
+        try:
+            while not (await asyncio.wait([answer], timeout=LOOK_SECONDS))[0]:
+                await self._look()
+            if answer.exception() or self._deserted:  # a worker that came late may be the cause
+                await self._look()
+            return answer.result()
+        finally:
+            await stop([answer])
+
+    async def _look(self) -> None:
+        with suppress(StorageError):  # a lost scheduler fails the task too, which then has a name
+            await self._check_workers()
+
+    async def _workers(self) -> dict[str, Any]:
+        self._check_connected()
+        facts = await self._ask(lambda: self._client.scheduler.identity(n_workers=-1), "Dask")
+        return dict(facts["workers"])
+
+    def _check_connected(self) -> None:
+        if self._client.status != "running":
+            raise StorageError("the Dask client is not connected; start it, or give an address")
+
+    async def _check_scheduler(self) -> None:
+        self._check_connected()
+        try:
+            await self._ask(lambda: self._client.run_on_scheduler(hold, b""), "Dask")
+        except (ImportError, AttributeError):
+            raise UsageError(
+                "the Dask scheduler cannot import this release of streamfm; install it there, as "
+                "on the workers"
+            ) from None
+
+    async def _check_workers(self) -> None:
+        """Refuses a new worker that has other code, and says so if there is no worker."""
+        workers = await self._workers()
+        if not workers and not self._deserted:
+            _log.warning(
+                "the Dask scheduler has no workers; waiting for one. If they have died, see that "
+                "they have this release of streamfm, and read their logs"
+            )
+        elif workers and self._deserted:
+            _log.info("the Dask scheduler has workers now")
+        self._deserted = not workers
+        if not (new := sorted(workers.keys() - self._checked)):
+            return
+        answers = {}
+        with suppress(TimeoutError):  # a worker that hangs is the scheduler's to remove
+            async with asyncio.timeout(CONNECT_SECONDS):
+                answers = await self._ask(
+                    lambda: self._client.run(release, workers=new, on_error="return"), "Dask"
+                )
+        for address, theirs in answers.items():
+            # Dask passes on only the text of a failure to import what it was asked to run.
+            if lacking := re.search(r"No module named '(\w+)'", str(theirs)):
+                raise _unfit(address, f"cannot import {lacking[1]}")
+            if theirs != release() and not isinstance(theirs, OSError):  # which means it has left
+                raise _unfit(address, _OTHER_RELEASE)
+        self._checked.update(new)
 
     async def close(self) -> None:
         """Disconnects, unless the client is the caller's. Cancelling cuts the farewell short."""
@@ -104,6 +188,22 @@ class Cluster:
         # A cancelled `gather` logs a traceback. Left alone, it ends when its task is released.
         answer.add_done_callback(lambda _: answer.cancelled() or answer.exception())
         return await asyncio.shield(answer)
+
+
+def _unfit(worker: str, cause: str) -> UsageError:
+    return UsageError(
+        f"the Dask worker at {worker} {cause}; install the same release on every worker as here, "
+        "and restart them"
+    )
+
+
+@cache
+def release() -> str:
+    """A digest of this package's code. Checkouts that differ may share a version number."""
+    digest = xxh3_64()
+    for path in sorted(Path(__file__).parents[1].rglob("[!.]*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 async def _close_quietly(client: Any) -> None:
@@ -132,7 +232,8 @@ class Group:
         """Submits `call(allowance, *shared)` for each."""
         keys = [(self._name, next(self._numbers)) for _ in calls]
         packed = [pickle.dumps(call, 5) for call in calls]
-        return self._map(perform, packed, keys, shared=self._shared) if calls else []
+        options = {"shared": self._shared, "sender": release()}
+        return self._map(perform, packed, keys, **options) if calls else []
 
     def release(self, future: Future[Any]) -> None:
         """Frees a task's result."""
@@ -175,11 +276,13 @@ def hold(shared: bytes) -> bytes:
     return shared
 
 
-def perform(call: bytes, shared: bytes | None = None) -> Any:
+def perform(call: bytes, shared: bytes | None, sender: str) -> Any:
     """Calls the pickled function with this worker's `Allowance`, and with the shared arguments."""
     from distributed import get_worker
 
     worker = get_worker()
+    if sender != release():
+        raise _unfit(worker.address, _OTHER_RELEASE)
     limit = worker.memory_manager.memory_limit or available_memory()
     task = worker.state.tasks[worker.get_current_task()]
     budget = Budget(share_of(limit, worker.state.nthreads))
