@@ -1,6 +1,7 @@
 """What web servers really do: rate limits, redirects, replicas, odd replies and TLS."""
 
 import asyncio
+import gc
 import os
 import random
 import time
@@ -166,11 +167,13 @@ async def test_a_proxy_is_heeded(http_server, elsewhere, url, opened, monkeypatc
     assert [request.target for request in elsewhere.log] == [url]
 
 
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # a closed loop can close no socket
 def test_a_source_outlives_its_loop(url):
     source = asyncio.run(open_source(url))
     for _ in range(3):
         assert asyncio.run(read(source, HEAD)) == DATA[:4096]
     asyncio.run(source.close())
+    gc.collect()
 
 
 @pytest.mark.parametrize("folder", ["", "/whole"])
