@@ -2,19 +2,25 @@
 
 import gzip
 import lzma
+import os
 import shutil
+import tarfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamfm.arrays import Bytes
-from tools.bench.running import Bench, progress, run
+from tools.bench.processes import progress, run
+from tools.bench.running import Bench
+
+Bytes, Ints = NDArray[np.uint8], NDArray[np.int64]
 
 BASES = np.frombuffer(b"ACGT", np.uint8)
 LINUX_PARTS = 64
 _LINUX_BYTES = 1_360_000_000  # roughly; it only sizes the smaller scales
+_MARKERS, _RIBOSOMAL = 1_036_027, 220_243  # records
 _GENOMES = {
     "ragout-examples": "**/references/*.fasta.gz",
     "bowtie-examples": "**/NC_008253.fna.gz",
@@ -24,18 +30,19 @@ _GENOMES = {
 
 @dataclass(frozen=True)
 class Text:
-    """Files to index: FASTA with each sequence on one line, or a record each."""
+    """Files to index. FASTA has each sequence on one line."""
 
     name: str
     files: tuple[Path, ...]
+    format: str = "fasta"  #: as `build --format` takes it, or `synthetic`, which has no files
 
     @property
     def dna(self) -> bool:
-        """Whether it is FASTA."""
-        return self.files[0].suffix == ".fa"
+        """Whether it is DNA."""
+        return self.format in ("fasta", "synthetic")
 
     def records(self) -> Iterator[tuple[bytes, Bytes]]:
-        """The name and the symbols of each record, read without streamfm."""
+        """The name and the symbols of each sequence, or of each file, read without streamfm."""
         for path in self.files:
             if self.dna:
                 with path.open("rb") as lines:
@@ -43,6 +50,10 @@ class Text:
                         yield header[1:].split()[0], np.frombuffer(next(lines), np.uint8)[:-1]
             else:
                 yield bytes(path), np.fromfile(path, np.uint8)
+
+    def joined(self) -> Bytes:
+        """The records, with a line feed between them."""
+        return np.frombuffer(b"\n".join(record.tobytes() for _, record in self.records()), np.uint8)
 
     def symbols(self) -> int:
         """The records' total length."""
@@ -83,18 +94,35 @@ def bacteria(bench: Bench) -> Text:
     return Text("bacteria", (bench.cached("bacteria.fa", make),))
 
 
-def tenfold_bacteria(bench: Bench) -> Text:
-    """*bacteria*, and nine copies of it in each of which a tenth of the bases are changed."""
+def markers(bench: Bench) -> Text:
+    """The marker genes of MetaPhlAn 2: a million short records of real DNA."""
 
     def make(path: Path) -> None:
-        random = np.random.default_rng(10)
-        with path.open("wb") as output:
-            for copy in range(10):
-                for name, record in bacteria(bench).records():
-                    bases = mutated(record, 0.1 if copy else 0, random)
-                    output.write(b">%s.%d\n%s\n" % (name, copy, bases.tobytes()))
+        source = package(bench, "metaphlan2-data") / "var/lib/metaphlan2-data/markers.fasta"
+        _unwrap(source, path, bench.scaled(_MARKERS))
 
-    return Text("bacteria with 9 mutated copies", (bench.cached("tenfold.fa", make),))
+    return Text("markers", (bench.cached("markers.fa", make),))
+
+
+def ribosomal(bench: Bench) -> Text:
+    """*16S*: NCBI's genes of 16S ribosomal RNA, which are much alike."""
+
+    def make(path: Path) -> None:
+        database = package(bench, "ncbi-rrna-data") / "usr/share/ncbi/data/Combined16SrRNA"
+        wrapped, offline = path.with_suffix(".wrapped"), {"BLAST_USAGE_REPORT": "false"}
+        command = ["blastdbcmd", "-db", database, "-entry", "all", "-out", wrapped]
+        run(command, env=os.environ | offline)
+        _unwrap(wrapped, path, bench.scaled(_RIBOSOMAL))
+
+    return Text("16S", (bench.cached("16S.fa", make),))
+
+
+def _unwrap(source: Path, path: Path, records: int) -> None:
+    """Copies the first so many records, each with its bare name and one line of capitals."""
+    with path.open("wb") as output:
+        for entry in source.read_bytes()[1:].split(b"\n>")[:records]:
+            header, _, wrapped = entry.partition(b"\n")
+            output.write(b">%s\n%s\n" % (header.split()[0], b"".join(wrapped.split()).upper()))
 
 
 def mutated(bases: Bytes, rate: float, random: np.random.Generator) -> Bytes:
@@ -114,7 +142,7 @@ def mostly_a(bench: Bench) -> Text:
         np.random.default_rng(50).shuffle(bases)
         path.write_bytes(b">a\n%s\n" % bases.tobytes())
 
-    return Text("synthetic DNA", (bench.cached("mostly-a.fa", make),))
+    return Text("mostly A", (bench.cached("mostly-a.fa", make),))
 
 
 def dictionary(bench: Bench) -> Text:
@@ -124,16 +152,45 @@ def dictionary(bench: Bench) -> Text:
         text = unpacked(package(bench, "dict-gcide") / "usr/share/dictd/gcide.dict.dz")
         path.write_bytes(text[: bench.scaled(len(text))])
 
-    return Text("dictionary", (bench.cached("dictionary.txt", make),))
+    return Text("dictionary", (bench.cached("dictionary.txt", make),), "text")
+
+
+def lines(bench: Bench) -> Text:
+    """200 MB of C from *linux*, with a record a line."""
+    return Text("lines", (_c_files(bench, "lines.txt", 200_000_000),), "lines")
+
+
+def corpus(bench: Bench) -> Text:
+    """500 MB of C from *linux*, from which the documents of a corpus are cut."""
+    return Text("corpus", (_c_files(bench, "corpus.txt", 500_000_000),), "text")
+
+
+def _c_files(bench: Bench, name: str, size: int) -> Path:
+    """The first C files of the Linux source that are plain ASCII, joined up to about this size."""
+
+    def make(path: Path) -> None:
+        with tarfile.open(_linux_archive(bench), "r|xz") as archive, path.open("wb") as output:
+            for member in archive:
+                if member.isfile() and member.name.endswith(".c"):
+                    code = archive.extractfile(member).read()
+                    if code.isascii() and b"\r" not in code and code.endswith(b"\n"):
+                        output.write(code)
+                if output.tell() >= bench.scaled(size):
+                    break
+
+    return bench.cached(name, make)
+
+
+def _linux_archive(bench: Bench) -> Path:
+    return next(package(bench, "linux-source-6.1").glob("usr/src/*.tar.xz"))
 
 
 def linux(bench: Bench) -> Text:
     """The archive of the Linux source, cut into equal records so that it can be sharded."""
 
     def make(folder: Path) -> None:
-        archive = next(package(bench, "linux-source-6.1").glob("usr/src/*.tar.xz"))
         whole = folder.with_suffix(".tar")
-        with lzma.open(archive) as source, whole.open("wb") as output:
+        with lzma.open(_linux_archive(bench)) as source, whole.open("wb") as output:
             if bench.scale < 1:
                 output.write(source.read(bench.scaled(_LINUX_BYTES)))
             else:
@@ -142,7 +199,7 @@ def linux(bench: Bench) -> Text:
         size = -(-whole.stat().st_size // LINUX_PARTS)
         run(["split", f"--bytes={size}", "-d", whole, folder / "part-"])
 
-    return Text("linux", tuple(sorted(bench.cached("linux", make).iterdir())))
+    return Text("linux", tuple(sorted(bench.cached("linux", make).iterdir())), "text")
 
 
 def tenth_of_linux(bench: Bench) -> Text:
@@ -153,4 +210,5 @@ def tenth_of_linux(bench: Bench) -> Text:
         for path in linux(bench).files:
             np.fromfile(path, np.uint8, path.stat().st_size // 10).tofile(folder / path.name)
 
-    return Text("a tenth of linux", tuple(sorted(bench.cached("linux-tenth", make).iterdir())))
+    files = sorted(bench.cached("linux-tenth", make).iterdir())
+    return Text("a tenth of linux", tuple(files), "text")

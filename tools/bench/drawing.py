@@ -9,52 +9,56 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from streamfm import Info
 from tests.servers import HARD_DISK, Request
 
-BLUE, SKY, ORANGE, RED, GREY = "#0058a3", "#56b4e9", "#e69f00", "#c43c00", "#666666"
-_TIMES = {0.01: "10 ms", 0.1: "0.1 s", 1: "1 s", 10: "10 s", 60: "1 min", 600: "10 min"}
-_LONG_TIMES = {0.1: "0.1 s", 1: "1 s", 10: "10 s", 60: "1 min", 3600: "1 hour", 86400: "1 day"}
+BLUE, ORANGE, RED, GREY = "#0058a3", "#e69f00", "#c43c00", "#666666"
+_TIMES = {1: "1 s", 10: "10 s", 60: "1 min", 600: "10 min", 3600: "1 hour", 86400: "1 day"}
+_TIMES |= {30 * 86400: "30 days"}
+_BYTES = {1e3: "1 kB", 1e6: "1 MB", 1e9: "1 GB", 1e12: "1 TB"}
 
 
 class Curve(NamedTuple):
-    """The seconds that one program takes for each size of batch."""
+    """What one program takes for each size of batch."""
 
     label: str
     colour: str
     seconds: list[float]
-    measured: int  #: so many were measured, and the rest are extrapolated
+    bytes_read: list[float]
+    measured: int  #: so many sizes were measured, and the rest are extrapolated
 
 
-def draw_batch_sizes(path: Path, sizes: list[int], panels: dict[str, list[Curve]]) -> None:
-    """Time against the size of the batch, in a panel for each title."""
-    figure = Figure(figsize=(11.5, 5.2), layout="constrained")
-    for axes, (title, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
-        for label, colour, seconds, measured in curves:
-            rest = slice(measured - 1, None)
-            hollow = {"marker": "o", "ms": 5, "mfc": "white", "markevery": slice(1, None)}
-            axes.loglog(sizes[rest], seconds[rest], "--", color=colour, lw=1, **hollow)
-            marker = "o" if seconds[0] != seconds[-1] else ""  # a constant is no series of runs
-            axes.loglog(
-                sizes[:measured], seconds[:measured], f"{marker}-", c=colour, ms=5, label=label
-            )
-        low, high = axes.get_ylim()
-        ticks = _LONG_TIMES if high > 3600 else _TIMES
+def draw_batch_sizes(
+    path: Path, title: str, sizes: list[int], panels: dict[str, list[Curve]]
+) -> None:
+    """Time above and bytes read below, against the size of the batch. A storage has a column."""
+    figure = Figure(figsize=(10, 7.2), layout="constrained")
+    grid = figure.subplots(2, len(panels), sharex=True, sharey="row")
+    hollow = {"ls": "--", "lw": 1, "marker": "o", "ms": 5, "mfc": "white"}
+    for (above, below), (storage, curves) in zip(grid.T, panels.items(), strict=True):
+        for label, colour, seconds, bytes_read, measured in curves:
+            for axes, values in [(above, seconds), (below, bytes_read)]:
+                axes.loglog(sizes[measured - 1 :], values[measured - 1 :], c=colour, **hollow)
+                axes.loglog(sizes[:measured], values[:measured], "o-", c=colour, ms=5, label=label)
+        _finish(above, f"From {storage}")
+        _finish(below, "")
+        below.set_xticks(sizes, [f"{size:,}" for size in sizes], fontsize=9, rotation=30)
+        below.set_xlabel("Patterns in the batch")
+    names = "Time of the whole process, on one core", "Read from the index"
+    for axes, ticks, name in zip(grid[:, 0], (_TIMES, _BYTES), names, strict=True):
+        limits = axes.get_ylim()
         axes.set_yticks(list(ticks), ticks.values())
-        axes.set_xticks(sizes[::2], [f"{size:,}" for size in sizes[::2]], fontsize=9)
-        axes.set(ylim=(low, high), xlabel="Patterns in the batch")
+        axes.set(ylim=limits, ylabel=name)
+    for axes in grid.flat:
         axes.minorticks_off()
         axes.grid(color="#e5e5e5")
-        axes.legend(loc="upper left", bbox_to_anchor=(0, -0.17), frameon=False)
-        _finish(axes, title)
-    figure.axes[0].set_ylabel("Time of the whole process, on one core")
-    hollow = Line2D([], [], color=GREY, marker="o", mfc="white", ls="--", lw=1)
-    note = "extrapolated from the largest batch that was run"
-    figure.legend([hollow], [note], loc="outside lower center", frameon=False)
+    lines, _ = grid[0, 0].get_legend_handles_labels()
+    lines.append(Line2D([], [], color=GREY, label="extrapolated, not measured", **hollow))
+    figure.legend(handles=lines, loc="outside lower center", ncols=len(lines), frameon=False)
+    figure.suptitle(title)
     _save(figure, path)
 
 
-def draw_trace(path: Path, info: Info, panels: dict[str, list[Request]]) -> None:
+def draw_trace(path: Path, sections: dict[str, int], panels: dict[str, list[Request]]) -> None:
     """File offset against time, in a panel for each title: a line per read, dotted in between."""
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     row = figure.subplots(1, len(panels), sharex=True, sharey=True)
@@ -71,9 +75,9 @@ def draw_trace(path: Path, info: Info, panels: dict[str, list[Request]]) -> None
         axes.plot(*zip(*path_taken, strict=True), ":", color=colour, lw=0.8)
         axes.set(xlabel="Milliseconds, on a simulated hard disk")
         _finish(axes, title)
-    names = list(info.sections)
-    start = sum(info.sections[name] for name in names[: names.index("B")]) / 1e6
-    end = start + info.sections["B"] / 1e6
+    names = list(sections)
+    start = sum(sections[name] for name in names[: names.index("B")]) / 1e6
+    end = start + sections["B"] / 1e6
     for axes in row:
         axes.axhspan(0, start, color="#ececec")
     row[0].set(ylabel="Offset in the index (MB)", ylim=(0, 1.03 * end), xlim=(0, None))

@@ -1,17 +1,18 @@
 """Checks answers against a peer's, or against a scan of the text that uses no index."""
 
+import re
+from itertools import islice
 from pathlib import Path
 
 import numba
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints
-from tools.bench.data import Text
-from tools.bench.patterns import Patterns
-from tools.bench.running import check, run
+from tools.bench.data import Bytes, Ints, Text
+from tools.bench.patterns import Patterns, reverse_complement
+from tools.bench.processes import check, run
 
 SAMPLE = 2000  #: patterns that a scan checks, spread evenly over the batch
-_COMPLEMENT = np.frombuffer(bytes.maketrans(b"ACGT", b"TGCA"), np.uint8)
+_COMPARED_HITS = 100_000
 _MULTIPLIER = 0x1E3779B97F4A7C15
 _FILTER_BITS = 20
 
@@ -21,9 +22,26 @@ def column(path: Path, number: int = 2) -> Ints:
     return np.fromstring(run(["cut", f"-f{number}", path]), np.int64, sep="\n")
 
 
-def reverse_complement(rows: Bytes) -> Bytes:
-    """Each row's other strand."""
-    return _COMPLEMENT[rows[..., ::-1]]
+def entry_numbers(path: Path) -> Ints:
+    """The names of a FASTA file's entries, which are numbers, in rising order."""
+    return np.sort(list(map(int, re.findall(rb"^>(\d+)", path.read_bytes(), re.MULTILINE))))
+
+
+def hits_per_pattern(patterns: Patterns, bed: Path) -> Ints:
+    """How many rows of the output of `locate` each pattern has."""
+    return np.bincount(column(bed, 4), minlength=len(patterns))
+
+
+def check_hits(patterns: Patterns, bed: Path) -> None:
+    """Checks that the first rows of the output of `locate` differ, and that each is in the text."""
+    records, rows = dict(patterns.text.records()), np.asarray(patterns.rows)
+    with bed.open("rb") as file:
+        lines = list(islice(file, _COMPARED_HITS))
+    check(len(set(lines)) == len(lines), "no hit is given twice")
+    for record, start, end, name, _, strand in map(bytes.split, lines):
+        found = records[record][int(start) : int(end)]
+        found = reverse_complement(found) if strand == b"-" else found
+        check(found.tobytes() == rows[int(name)].tobytes(), "each hit is in the text")
 
 
 def check_equal(ours: Ints, theirs: Ints, whose: str) -> None:
@@ -50,10 +68,7 @@ def scan(text: Text, rows: Bytes) -> Ints:
     powers = np.full(rows.shape[1], _MULTIPLIER).cumprod()[::-1]
     hashes = distinct @ powers
     order = hashes.argsort()
-    counts = sum(
-        _scan(record.copy(), distinct[order], hashes[order], powers[0])
-        for _, record in text.records()
-    )
+    counts = _scan(text.joined(), distinct[order], hashes[order], powers[0])
     return counts[order.argsort()][places.ravel()]
 
 
@@ -62,12 +77,12 @@ def _scan(record: Bytes, rows: Bytes, hashes: Ints, top_power: int) -> Ints:
     counts, length = np.zeros(len(rows), np.int64), rows.shape[1]
     possible = np.zeros(1 << _FILTER_BITS, np.bool_)
     for value in hashes:
-        possible[value >> 64 - _FILTER_BITS] = True
+        possible[value >> (64 - _FILTER_BITS)] = True
     rolling = 0
     for last in range(len(record)):
         leaving = record[last - length] * top_power if last >= length else 0
         rolling = (rolling - leaving + record[last]) * _MULTIPLIER
-        if possible[rolling >> 64 - _FILTER_BITS] and last + 1 >= length:
+        if possible[rolling >> (64 - _FILTER_BITS)] and last + 1 >= length:
             row = np.searchsorted(hashes, rolling)
             while row < len(rows) and hashes[row] == rolling:
                 same = True

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from streamfm.arrays import Bytes
-from tools.bench.data import BASES, Text
+from tools.bench.data import BASES, Bytes, Text, mutated
 from tools.bench.running import Bench
 
 _DIGITS = 8  # of a FASTA entry's name, which is its number
 _BLOCK = 100_000
+_COMPLEMENT = np.frombuffer(bytes.maketrans(b"ACGT", b"TGCA"), np.uint8)
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,9 @@ class Patterns:
         return len(self.rows)
 
     def __str__(self) -> str:
-        kind = f"{self.length}-mers" if self.text.dna else f"patterns of {self.length} bytes"
-        return f"*{self.text.name}*, {len(self):,} {kind}"
+        plural = "s" if len(self) > 1 else ""
+        dna, text = f"{self.length}-mer{plural}", f"pattern{plural} of {self.length} bytes"
+        return f"{len(self):,} {dna if self.text.dna else text} in *{self.text.name}*"
 
     @property
     def rows(self) -> Bytes:
@@ -45,8 +46,7 @@ def drawn(bench: Bench, text: Text, count: int, length: int) -> Patterns:
 
     def blocks() -> Iterator[Bytes]:
         allowed = np.isin(np.arange(256), BASES if text.dna else range(32, 127))
-        joined = np.frombuffer(b"\n".join(record.data for _, record in text.records()), np.uint8)
-        windows, random = sliding_window_view(joined, length), np.random.default_rng(length)
+        windows, random = sliding_window_view(text.joined(), length), np.random.default_rng(length)
         left = count
         while left:
             rows = windows[random.integers(len(windows), size=_BLOCK // length * 10)]
@@ -55,6 +55,34 @@ def drawn(bench: Bench, text: Text, count: int, length: int) -> Patterns:
             yield rows
 
     return written(bench, text, f"{count}x{length}", length, blocks)
+
+
+def reads(bench: Bench, text: Text, count: int, length: int, errors: float) -> Patterns:
+    """Substrings of which this share of the bases is changed. Every other one is turned round."""
+
+    def blocks() -> Iterator[Bytes]:
+        rows = np.asarray(drawn(bench, text, count, length).rows)
+        rows = mutated(rows, errors, np.random.default_rng(length))
+        rows[1::2] = reverse_complement(rows[1::2])
+        yield rows
+
+    return written(bench, text, f"{count}x{length}-errors-{errors:g}", length, blocks)
+
+
+def mixture(bench: Bench, text: Text, count: int) -> Patterns:
+    """Reads of 150 bases in random order: half from the text with 1 % errors, and half random."""
+
+    def blocks() -> Iterator[Bytes]:
+        genuine = reads(bench, text, -(-count // 2), 150, 0.01).rows
+        random = np.random.default_rng(count)
+        yield random.permutation(np.vstack([genuine, random.choice(BASES, genuine.shape)]))
+
+    return written(bench, text, f"{count}x150-half-random", 150, blocks)
+
+
+def reverse_complement(rows: Bytes) -> Bytes:
+    """Each row's other strand."""
+    return _COMPLEMENT[rows[..., ::-1]]
 
 
 def written(

@@ -12,7 +12,7 @@ from redis.backoff import ConstantBackoff
 from redis.retry import Retry
 
 from tools.bench.ours import STREAMED, STREAMFM
-from tools.bench.running import ONE_CORE, OTHER_CORE, Command, background, check, free_port
+from tools.bench.processes import ONE_CORE, OTHER_CORE, Command, background, check, free_port
 
 #: Requests are pairs of a number and a pattern, and replies pairs of that number and a count.
 Requests = list[tuple[int, bytes]]
@@ -28,9 +28,9 @@ class Queue(NamedTuple):
     receive: Callable[[], Replies]  #: waits for at least one
 
 
-def consume(index: Path, *options: object) -> Command:
+def consume(index: Path) -> Command:
     """The command of a streaming consumer on one thread."""
-    return [STREAMFM, "consume", index, *STREAMED, "--threads", 1, "--quiet", *options]
+    return [STREAMFM, "consume", index, *STREAMED, "--threads", 1, "--quiet"]
 
 
 def json_lines(requests: Requests) -> bytes:
@@ -44,10 +44,10 @@ def parsed(lines: list[bytes]) -> Replies:
 
 
 @contextmanager
-def on_standard_input(index: Path, _: Path) -> Iterator[Queue]:
+def on_standard_input(command: Command, _: Path) -> Iterator[Queue]:
     """A consumer between two pipes."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with background(consume(index), ONE_CORE, **pipes) as consumer:
+    with background(command, ONE_CORE, **pipes) as consumer:
 
         def send(requests: Requests) -> None:
             consumer.stdin.write(json_lines(requests))
@@ -63,7 +63,7 @@ def on_standard_input(index: Path, _: Path) -> Iterator[Queue]:
 
 
 @contextmanager
-def on_redis(index: Path, folder: Path) -> Iterator[Queue]:
+def on_redis(command: Command, folder: Path) -> Iterator[Queue]:
     """A consumer, and a Redis server of its own that keeps nothing on disk."""
     port, last = free_port(), "0"
     server = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder]
@@ -88,6 +88,6 @@ def on_redis(index: Path, folder: Path) -> Iterator[Queue]:
         redis.Redis("127.0.0.1", port, protocol=2, **patient) as client,
     ):
         client.ping()
-        command = consume(index, "--redis", f"redis://127.0.0.1:{port}")
+        command = [*command, "--redis", f"redis://127.0.0.1:{port}"]
         with background(command, ONE_CORE) as consumer:
             yield Queue(consumer.pid, send, receive)

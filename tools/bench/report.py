@@ -55,20 +55,23 @@ class Figure:
         value = self.ours if self.ratio is None else self.ratio
         return self.target and bool(_RELATIONS[self.target.relation](value, self.target.limit))
 
-    def row(self) -> str:
-        """The figure in Markdown."""
-        against = ratio = target = ""
+    def cells(self) -> list[str]:
+        """The work, our value, the other value and their ratio."""
+        against = ratio = ""
         if self.theirs is not None:
             against = f"{self.peer}: {number(self.theirs)} {self.unit}"
             ratio = f"{number(self.ratio)}{' times as fast' if self.speedup else ''}"
+        return [self.what, f"{number(self.ours)} {self.unit}".strip(), against.strip(), ratio]
+
+    def row(self) -> str:
+        """The figure in Markdown, with its target."""
+        target = ""
         if self.target:
-            target = (
-                f"{self.target.relation} {number(self.target.limit)} {'' if ratio else self.unit}"
-            )
+            unit = self.unit if self.theirs is None else ""
+            target = f"{self.target.relation} {number(self.target.limit)} {unit}".strip()
         met = {None: "", True: "yes", False: "**no**"}[self.met]
         runs = " and ".join(map(str, dict.fromkeys(self.runs or [1])))
-        cells = self.what, f"{number(self.ours)} {self.unit}", against, ratio, target, met, runs
-        return f"| {' | '.join(cell.strip() for cell in cells)} |"
+        return f"| {' | '.join([*self.cells(), target, met, runs])} |"
 
 
 def number(value: float) -> str:
@@ -81,13 +84,32 @@ def times(*measured: Runs) -> tuple[int, ...]:
     return tuple(len(runs.samples) for runs in measured)
 
 
-def faster(what: str, ours: Runs, peer: str, theirs: Runs, factor: float | None = None) -> Figure:
-    """The times of two whole processes, of which ours should be `factor` times as fast."""
+def faster(
+    what: str, ours: Runs, peer: str, theirs: Runs, factor: float | None = None, of: str = "elapsed"
+) -> Figure:
+    """Two times, of which ours should be `factor` times as fast.
+
+    They are those of whole processes, unless `of` names another statistic.
+    """
     target = at_least(factor) if factor else None
-    return Figure(what, ours.seconds, "s", target, peer, theirs.seconds, True, times(ours, theirs))
+    return Figure(
+        what, ours.stat(of), "s", target, peer, theirs.stat(of), True, times(ours, theirs)
+    )
+
+
+def beside_first(what: str, runs: Runs, factor: float | None = None) -> Figure:
+    """The time of a command that the first release ran too."""
+    return faster(what, runs, "first release", runs.first, factor)
+
+
+def passes(what: str, runs: Runs, limit: int | None = None) -> Figure:
+    """The passes of a command. The first release's are named, if it ran too."""
+    theirs = f" (first release: {runs.first.stat('passes'):g})" if runs.first else ""
+    target = at_most(limit) if limit else None
+    return Figure(f"{what}: passes{theirs}", runs.stat("passes"), "", target, runs=times(runs))
 
 
 def under_cap(what: str, runs: Runs, cap: int) -> Figure:
     """The peak of a command that was given a cap in MiB."""
-    what = f"{what}, `--memory {cap}M`: peak resident memory ({number(runs.seconds)} s)"
+    what = f"{what}: peak memory ({number(runs.seconds)} s)"
     return Figure(what, runs.peak, "MiB", Target("<", cap), runs=times(runs))

@@ -1,41 +1,26 @@
-"""Runs and times whole processes, and caches the files that they need.
+"""Times whole processes, and caches the files that they need.
 
-Cases share the runs of a command, unless they time it in turns with another.
+Within a case, a command that is measured twice shares its runs, unless it is timed in turns.
 """
 
 import json
 import math
 import os
-import shlex
+import re
 import shutil
-import socket
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median
-from typing import Any
 
-ROOT = Path(__file__).parents[2]
-CORES = sorted(os.sched_getaffinity(0))
-#: What is measured runs on the last cores, and servers and clients on the first.
-ONE_CORE, TWO_CORES, OTHER_CORE = CORES[-1:], CORES[-2:], CORES[:1]
+from tools.bench.eviction import kept_out_of_cache
+from tools.bench.processes import ONE_CORE, BenchmarkError, Command, pinned, progress, run, spelled
+from tools.bench.twins import Twins, check_same_answers
 
-Command = Sequence[object]
-
-
-class BenchmarkError(Exception):
-    """A command failed, or answers disagreed."""
-
-
-def check(holds: object, claim: str) -> None:
-    """Fails the case unless the claim holds."""
-    if not holds:
-        raise BenchmarkError(f"it is not true that {claim}")
+_SECTOR = 512  # bytes; the unit in which GNU time counts what was read from a disk
 
 
 @dataclass(frozen=True)
@@ -44,6 +29,7 @@ class Runs:
 
     folder: Path
     samples: list[dict[str, float]]
+    first: "Runs | None" = None  #: those of the first release, if it ran beside
 
     @property
     def seconds(self) -> float:
@@ -67,14 +53,19 @@ class Runs:
 
 @dataclass
 class Bench:
-    """One run of the benchmark."""
+    """The settings, the cached files and the measurements of one case."""
 
     data: Path  #: downloads, and all that is kept between runs
     scratch: Path  #: removed at the end
     pictures: Path
     scale: float
     repeats: int
+    twins: Twins
+    beside_first: bool = False  #: every command of ours is also run with the first release
     long_seconds: float = 30  #: a command that takes longer runs once
+    #: What `beside_first` has timed: for each command, a short form of it and its runs.
+    compared: dict[str, tuple[str, Runs]] = field(default_factory=dict)
+    fingerprints: dict[tuple, str] = field(default_factory=dict)  #: see `ours.index`
     _measured: dict[str, Runs] = field(default_factory=dict)
 
     def scaled(self, size: int) -> int:
@@ -104,21 +95,61 @@ class Bench:
         cores: list[int] = ONE_CORE,
         stdin: Path | None = None,
         once: bool = False,
+        uncached: bool = False,
+        first: bool | Command | None = None,
     ) -> Runs:
-        """Times a command, each time in an empty working folder. Runs that compile do not count."""
-        key = f"{spelled(pinned(command, cores))}{f' < {stdin}' if stdin else ''}"
+        """Times a command, each time in an empty working folder. Runs that compile do not count.
+
+        `uncached` keeps the index and the scratch files out of the page cache. If `first` is true,
+        the first release does the same in turns with ours, and must give the same answers. It may
+        also be the command of ours that the first release is to run instead. By default
+        `--first-release` decides, and a command that the first release refuses runs alone.
+        """
+        twin = None
+        if first or (first is None and self.beside_first):
+            twin = self.twins.command(command if first in (True, None) else first)
+        theirs = None
+        for turn in range(1, 2 if once else self.repeats + 1):
+            try:
+                theirs = twin and self._timed(twin, turn, cores, stdin, uncached)
+            except BenchmarkError as error:
+                if first:
+                    raise
+                progress(f"the first release cannot: {str(error).strip().splitlines()[-1]}")
+                twin = theirs = None
+            runs = replace(self._timed(command, turn, cores, stdin, uncached), first=theirs)
+        if theirs:
+            self.twins.add(runs.folder, lambda: theirs.folder)
+            if first in (True, None):
+                check_same_answers(command, runs.folder, theirs.folder)
+            if first is None:
+                self.compared[spelled(command)] = _label(command, uncached), runs
+        return runs
+
+    def _timed(
+        self, command: Command, samples: int, cores: list[int], stdin: Path | None, uncached: bool
+    ) -> Runs:
+        """Runs a command until it has so many samples."""
+        key = spelled(pinned(command, cores)) + (f" < {stdin}" if stdin else "")
+        key += " (uncached)" if uncached else ""
         if key not in self._measured:
             self._measured[key] = Runs(Path(tempfile.mkdtemp(dir=self.scratch)), [])
         runs = self._measured[key]
-        while len(runs.samples) < (1 if once else self.repeats):
+        while len(runs.samples) < samples:
             if runs.samples and runs.seconds > self.long_seconds:
                 break
             progress(key.replace(f"{self.data}/", ""))
-            kernels = _kernels()
-            sample = _sample(pinned(command, cores), runs.folder, stdin)
-            if kernels == _kernels():
+            kernels = self._kernels()
+            sample = _sample(pinned(command, cores), runs.folder, stdin, uncached)
+            if kernels == self._kernels():
                 runs.samples.append(sample)
         return runs
+
+    def _kernels(self) -> dict[Path, int]:
+        """When each file in the two releases' caches of kernels was written."""
+        caches = Path(os.environ["NUMBA_CACHE_DIR"]), self.data / "first-release" / "kernels"
+        files = (file for cache in caches for file in cache.rglob("*") if file.is_file())
+        return {file: file.stat().st_mtime_ns for file in files}
 
     def in_turns(self, *measures: Callable[["Bench"], Runs]) -> list[Runs]:
         """Times commands afresh, a run of each at a time: a slow spell then falls on them all."""
@@ -130,69 +161,29 @@ class Bench:
         return measured
 
 
-def _sample(command: Command, folder: Path, stdin: Path | None) -> dict[str, float]:
+def _label(command: Command, uncached: bool) -> str:
+    """A command without its folders, and without the options that all queries have."""
+    label = " ".join(word.name if isinstance(word, Path) else str(word) for word in command)
+    label = re.sub(r" --(pattern-format|stats) \S+|(?<=http://)\S*/|\.\w{8}(?=\.sfm)", "", label)
+    label = re.sub(r"( part-\d+)+", " part-*", label).replace("|", r"\|")
+    return label + (" (uncached)" if uncached else "")
+
+
+def _sample(command: Command, folder: Path, stdin: Path | None, uncached: bool) -> dict[str, float]:
     shutil.rmtree(folder)
     folder.mkdir()
     # A child of ours would start with our own peak, so GNU time stands between.
-    timed = ["time", "--format=%M", "--output=peak", *command]
-    with open(stdin or os.devnull, "rb") as source, (folder / "stdout").open("wb") as output:
+    timed = ["time", "--format=%M %I", "--output=usage", *command]
+    with (
+        open(stdin or os.devnull, "rb") as source,
+        (folder / "stdout").open("wb") as output,
+        kept_out_of_cache(command) if uncached else nullcontext() as started,
+    ):
         began = time.monotonic()
-        run(timed, cwd=folder, stdin=source, stdout=output)
+        run(timed, started, cwd=folder, stdin=source, stdout=output)
         elapsed = time.monotonic() - began
     stats = folder / "stats.json"
     own = json.loads(stats.read_text()) if stats.exists() else {}
-    return own | {"elapsed": elapsed, "peak": int((folder / "peak").read_text()) / 1024}
-
-
-def _kernels() -> dict[Path, int]:
-    files = Path(os.environ["NUMBA_CACHE_DIR"]).rglob("*.nbi")
-    return {file: file.stat().st_mtime_ns for file in files}
-
-
-def run(command: Command, **options: Any) -> bytes:
-    """Runs a command to its end, and returns what it printed."""
-    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE} | options
-    done = subprocess.run(list(map(str, command)), stderr=subprocess.PIPE, **options)
-    if done.returncode:
-        said = done.stderr.decode(errors="replace")[-1500:]
-        raise BenchmarkError(f"{spelled(command)} exited with {done.returncode}:\n{said}")
-    return done.stdout
-
-
-@contextmanager
-def background(command: Command, cores: list[int], **options: Any) -> Iterator[subprocess.Popen]:
-    """A process that runs until the block ends."""
-    with subprocess.Popen(list(map(str, pinned(command, cores))), **options) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(10)
-            process.kill()
-
-
-def pinned(command: Command, cores: list[int]) -> Command:
-    """The command, with all its threads kept on these cores."""
-    return ["taskset", "-c", ",".join(map(str, cores)), *command]
-
-
-def driver(name: str, *arguments: object) -> Command:
-    """The command that runs one of `drivers`."""
-    return [sys.executable, "-m", f"tools.bench.drivers.{name}", *arguments]
-
-
-def spelled(command: Command) -> str:
-    """A command as one would type it."""
-    return shlex.join(map(str, command))
-
-
-def free_port() -> int:
-    """A loopback port that nothing listens on."""
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
-def progress(message: str) -> None:
-    """Tells what is happening, on standard error."""
-    print(f"  {time.strftime('%X')} {message[:200]}", file=sys.stderr, flush=True)
+    kibibytes, sectors = map(int, (folder / "usage").read_text().split())
+    usage = {"elapsed": elapsed, "peak": kibibytes / 1024, "disk_bytes": sectors * _SECTOR}
+    return {"began": began} | own | usage  # a driver says itself when its timed part began

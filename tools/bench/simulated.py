@@ -2,45 +2,48 @@
 
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import quote, urljoin
 
 from tests.servers import Request, Speed, fetch_log
 from tools.bench.patterns import Patterns
-from tools.bench.running import OTHER_CORE, Bench, Runs, background, driver
+from tools.bench.processes import OTHER_CORE, background
+from tools.bench.releases import CURRENT, first_release
+from tools.bench.running import Bench, Runs
 
 
 @contextmanager
-def served(path: Path, speed: Speed) -> Iterator[str]:
-    """The URL of a file on storage of this speed."""
-    command = [sys.executable, "-m", "tests.servers", path.parent]
-    command += ["--latency-ms", speed.latency * 1000, "--bandwidth", speed.bandwidth]
+def served(bench: Bench, speed: Speed) -> Iterator[Callable[[Path], str]]:
+    """Serves the cached files at this speed, and gives a function from a path to its URL."""
+    folder = bench.path("")
+    command = [sys.executable, "-m", "tests.servers", folder, "--latency-ms", speed.latency * 1000]
+    command += ["--bandwidth", speed.bandwidth] if speed.bandwidth else []
     command += ["--shared-bandwidth"] if speed.shared else []
+
+    def url_of(path: Path) -> str:
+        url = f"{root}/{quote(str(path.relative_to(folder)))}"
+        bench.twins.add(url, lambda: url_of(bench.twins.of(path)))
+        return url
+
     with background(command, OTHER_CORE, stdout=subprocess.PIPE, text=True) as server:
-        yield f"{server.stdout.readline().strip()}/{path.name}"
+        root = server.stdout.readline().strip()
+        yield url_of
 
 
-def requests(url: str, since: float) -> list[Request]:
-    """The requests that the server has had since a time of `time.monotonic`."""
-    return [request for request in fetch_log(url.rpartition("/")[0]) if request.began >= since]
+def requests(url: str, runs: Runs) -> list[Request]:
+    """The requests of the process that ran last or, if it is a driver, of its timed part."""
+    log = fetch_log(urljoin(url, "/").rstrip("/"))
+    return [request for request in log if request.began >= runs.samples[-1]["began"]]
 
 
-def timed_requests(url: str, runs: Runs) -> list[Request]:
-    """The requests of the timed part of the driver that ran last."""
-    return requests(url, runs.samples[-1]["began"])
-
-
-def stepwise(bench: Bench, method: str, url: str, patterns: Patterns, once: bool = False) -> Runs:
-    """Times the baseline `random-access` or `lock-step`."""
-    return bench.measure(driver("stepwise", method, url, patterns.path), once=once)
+def stepwise(bench: Bench, method: str, location: object, patterns: Patterns, **how: bool) -> Runs:
+    """Times `random-access` or `lock-step`, once, on an index that the first release built."""
+    command = first_release(bench.data).driver("stepwise", method, location, patterns.path)
+    return bench.measure(command, once=True, **how)
 
 
 def plain_read(bench: Bench, url: str, start: int, end: int) -> Runs:
     """Times the baseline that only reads."""
-    return bench.measure(driver("plain_read", url, start, end))
-
-
-def extrapolated(sample: Runs, factor: float) -> float:
-    """The time of a driver's whole process, were its search so many times as long."""
-    return sample.seconds + (factor - 1) * sample.stat("seconds")
+    return bench.measure(CURRENT.driver("plain_read", url, start, end))

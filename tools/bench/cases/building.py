@@ -1,32 +1,24 @@
 """Building: in memory, under a cap, and in shards on a cluster."""
 
-import json
 import subprocess
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 
-import numpy as np
 from distributed import Client
 
-from tests.synthetic import write_synthetic
 from tools.bench import data, ours, peers
 from tools.bench.cases.counting import short_mers
 from tools.bench.data import Text
-from tools.bench.oracle import check_by_scan, check_equal, column
-from tools.bench.ours import BOTH_STRANDS, STREAMED, STREAMFM
+from tools.bench.oracle import check_by_scan, column
+from tools.bench.ours import BOTH_STRANDS, COUNT_ONLY, STREAMED
 from tools.bench.patterns import drawn
-from tools.bench.report import Figure, at_most, faster, under_cap
-from tools.bench.running import (
-    OTHER_CORE,
-    TWO_CORES,
-    Bench,
-    Runs,
-    background,
-    check,
-    free_port,
-    run,
-)
+from tools.bench.processes import OTHER_CORE, TWO_CORES, background, check, free_port
+from tools.bench.releases import CURRENT, Release, first_release
+from tools.bench.report import Figure, at_most, beside_first, faster, under_cap
+from tools.bench.running import Bench, Runs
 
 _INDEX = "index.sfm"
 _IN_MEMORY = "--memory", "20G"
@@ -34,46 +26,34 @@ _SHARDS = 8
 
 
 def sizes(bench: Bench) -> Iterator[Figure]:
-    """The sizes of indexes, count-only and full."""
+    """The sizes of indexes, count-only and full, and their growth since the first release."""
     for text, unit, factor, limits in [
         (data.bacteria(bench), "bits a base", 8, (2.5, 4)),
         (data.dictionary(bench), "of the text", 1, (0.35, 0.5)),
     ]:
-        for kind, limit in zip(("count-only", "full"), limits, strict=True):
-            size = ours.index(bench, text, count_only=kind != "full").stat().st_size
-            what = f"Size of the {kind} index of *{text.name}* ({size / 1e6:.1f} MB)"
+        for count_only, limit in zip((True, False), limits, strict=True):
+            size = ours.index(bench, text, *[COUNT_ONLY] * count_only).stat().st_size
+            first = ours.first_index(bench, text, count_only=count_only).stat().st_size
+            what = f"Size of the {'count-only' if count_only else 'full'} index of *{text.name}*"
             yield Figure(what, factor * size / text.symbols(), unit, at_most(limit))
+            target = None if count_only else at_most(1.03)
+            yield Figure(what, size / 1e6, "MB", target, "first release", first / 1e6)
 
 
 def build(bench: Bench) -> Iterator[Figure]:
-    """Building *bacteria* against `bwa index`, in memory and under `--memory 300M`."""
+    """Building *bacteria* against `bwa index` and the first release, in memory and under 300M."""
     patterns = short_mers(bench, 10_000)
     theirs = peers.bwa_build(bench, patterns.text)
-    for label, options, factor in [("in memory", (), 5), ("at 300M", ("--memory", "300M"), 2)]:
-        runs = _built(bench, patterns.text, *options)
-        counted = bench.measure(
-            ours.query("count", runs.folder / _INDEX, patterns, BOTH_STRANDS), once=True
-        )
-        peer = peers.bwa_fastmap(bench, patterns, positions=0, once=True)
+    peer = peers.bwa_fastmap(bench, patterns, positions=0, once=True)
+    for label, options, factor in [("in memory", (), 5), ("under 300M", ("--memory", "300M"), 2)]:
+        runs = _built(bench, patterns.text, *options, first=True)
+        command = ours.query("count", runs.folder / _INDEX, patterns, BOTH_STRANDS)
+        counted = bench.measure(command, once=True, first=True)
         peers.check_with_bwa(patterns, column(counted.output), peer)
-        yield faster(
-            f"Build the full index of *bacteria* {label}", runs, "`bwa index`", theirs, factor
-        )
-    yield under_cap("Build *bacteria*", runs, 300)
-
-
-def synthetic(bench: Bench) -> Iterator[Figure]:
-    """Counting under `--memory 512M` in a synthetic B of more than 2^32 symbols."""
-    index, path = bench.scratch / "synthetic.sfm", bench.scratch / "synthetic.txt"
-    oracle = write_synthetic(index, bench.scaled(5_000_000_000))
-    patterns = [p for n in (1, 8, 16, 31) for p in oracle.patterns(bench.scaled(5000), n)]
-    path.write_bytes(b"\n".join(patterns))
-    runs = bench.measure([STREAMFM, "count", index, path, "--memory", "512M", "--threads", 1])
-    index.unlink()
-    expected = np.array([oracle.count(pattern) for pattern in patterns])
-    check_equal(column(runs.output), expected, "the closed form of the ranks")
-    what = f"Count {len(patterns):,} patterns exactly in a synthetic B of {oracle.rows:,} symbols"
-    yield under_cap(what, runs, 512)
+        what = f"Build *bacteria* {label}"
+        yield faster(what, runs, "`bwa index`", theirs, factor)
+        yield beside_first(what, runs, 1)
+    yield under_cap(what, runs, 300)
 
 
 def linux(bench: Bench) -> Iterator[Figure]:
@@ -82,31 +62,32 @@ def linux(bench: Bench) -> Iterator[Figure]:
     tenth, tenth_scratch = _capped(bench, data.tenth_of_linux(bench))
     whole, scratch = _capped(bench, text)
     what = f"Build *linux* ({text.symbols() / 1e6:,.0f} MB)"
-    yield under_cap(what, whole, 512)
+    yield under_cap(f"{what} under 512M", whole, 512)
     for label, unit, large, small in [
         ("time", "s", whole.seconds, tenth.seconds),
         ("peak memory", "MiB", whole.peak, tenth.peak),
         ("peak scratch space", "MiB", scratch, tenth_scratch),
     ]:
-        yield Figure(f"{what}, `--memory 512M`: {label}", large, unit, None, "a tenth of it", small)
+        yield Figure(f"{what} under 512M: {label}", large, unit, None, "a tenth of it", small)
     patterns = drawn(bench, text, bench.scaled(100_000), 30)
     command = ours.query("count", whole.folder / _INDEX, patterns, "--memory", "256M")
     counted = bench.measure(command, once=True)
     check_by_scan(patterns, column(counted.output))
-    yield under_cap(f"Count {patterns}", counted, 256)
+    yield under_cap(f"Count {patterns}, under 256M", counted, 256)
     free = _built(bench, text, *_IN_MEMORY, once=True)
     against = f"in memory ({free.peak:,.0f} MiB)", free.seconds
-    yield Figure(f"{what}, `--memory 512M`: time", whole.seconds, "s", at_most(6), *against)
+    yield Figure(f"{what} under 512M: time", whole.seconds, "s", at_most(6), *against)
 
 
-def _built(bench: Bench, text: Text, *options: object, once: bool = False) -> Runs:
-    return bench.measure(ours.build(text, _INDEX, "--threads", 1, *options), once=once)
+def _built(bench: Bench, text: Text, *options: object, **how: bool) -> Runs:
+    return bench.measure(ours.build(text, _INDEX, "--threads", 1, *options), **how)
 
 
 def _capped(bench: Bench, text: Text) -> tuple[Runs, float]:
     """A build, and the most MiB that its scratch files took at any of five looks a second."""
     folder, ended, most = bench.scratch / text.name, threading.Event(), 0
     folder.mkdir(exist_ok=True)
+    bench.twins.add(folder, partial(tempfile.mkdtemp, dir=bench.scratch))  # which is not watched
 
     def watch() -> None:
         nonlocal most
@@ -130,17 +111,20 @@ def dask(bench: Bench) -> Iterator[Figure]:
     size = text.files[0].stat().st_size * data.LINUX_PARTS // _SHARDS
     builds, counts = [], []
     for cores in (TWO_CORES[1:], TWO_CORES):
-        with _cluster(bench, cores) as address:
+        with ExitStack() as stack:
+            address = stack.enter_context(_cluster(bench, cores, CURRENT))
+            if bench.beside_first:
+                twin = stack.enter_context(_cluster(bench, cores, first_release(bench.data)))
+                bench.twins.add(address, partial(str, twin))
             options = "--scheduler", address, "--threads", 1, "--shard-size", size
-            warm = Text("two records", data.tenth_of_linux(bench).files[:2])
+            warm = Text("two records", data.tenth_of_linux(bench).files[:2], "text")
             small = "--shard-size", warm.files[0].stat().st_size
             bench.measure(ours.build(warm, "shards", *options[:-2], *small), once=True)
             builds.append(
                 bench.measure(ours.build(text, "shards", *options), cores=cores, once=True)
             )
             shards = builds[-1].folder / "shards"
-            info = json.loads(run([STREAMFM, "info", shards, "--json"]))
-            check(info["shards"] == _SHARDS, f"there are {_SHARDS} shards")
+            check(ours.info(shards)["shards"] == _SHARDS, f"there are {_SHARDS} shards")
             command = ours.query("count", shards, patterns, "--scheduler", address, *STREAMED)
             counts.append(bench.measure(command, cores=cores))
         check_by_scan(patterns, column(counts[-1].output))
@@ -149,9 +133,9 @@ def dask(bench: Bench) -> Iterator[Figure]:
 
 
 @contextmanager
-def _cluster(bench: Bench, cores: list[int]) -> Iterator[str]:
+def _cluster(bench: Bench, cores: list[int], release: Release) -> Iterator[str]:
     """The address of a scheduler that has a worker on each of these cores."""
-    port, program = free_port(), STREAMFM.with_name("dask")
+    port, program = free_port(), release.programs / "dask"
     address = f"tcp://127.0.0.1:{port}"
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
     worker = "--nthreads", 1, "--no-nanny", "--memory-limit", 0, "--local-directory", bench.scratch
@@ -167,4 +151,4 @@ def _cluster(bench: Bench, cores: list[int]) -> Iterator[str]:
         yield address
 
 
-CASES = sizes, build, synthetic, dask, linux
+CASES = sizes, build, dask, linux

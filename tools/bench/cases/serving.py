@@ -5,19 +5,22 @@ import re
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from streamfm.arrays import Ints
-from tools.bench import ours, queues
+from tools.bench import data, ours, queues
 from tools.bench.cases.counting import long_mers, short_mers
+from tools.bench.data import Ints
 from tools.bench.oracle import check_by_scan, check_equal, column
-from tools.bench.ours import STREAMED
+from tools.bench.ours import COUNT_ONLY, STREAMED
 from tools.bench.patterns import Patterns
+from tools.bench.processes import Command
 from tools.bench.queues import Queue, Requests
+from tools.bench.releases import CURRENT
 from tools.bench.report import Figure, at_least, at_most, faster, times
-from tools.bench.running import Bench, driver
+from tools.bench.running import Bench
 
 _LOADS = 100, 1000, 5000  # requests a second
 _SECONDS = 5  # at each load
@@ -27,9 +30,9 @@ _BURST = 2000  # requests that are sent at once, at most
 def callers(bench: Bench) -> Iterator[Figure]:
     """10,000 concurrent callers against one caller in a loop."""
     many, few = short_mers(bench, 100_000), short_mers(bench, 1000)
-    index, number = ours.index(bench, many.text), bench.scaled(10_000)
-    crowd = bench.measure(driver("library", "callers", index, many.path, number))
-    alone = bench.measure(driver("library", "callers", index, few.path, 1))
+    index, number = ours.index(bench, many.text, COUNT_ONLY), bench.scaled(10_000)
+    crowd = bench.measure(CURRENT.driver("library", "callers", index, many.path, number))
+    alone = bench.measure(CURRENT.driver("library", "callers", index, few.path, 1))
     check_by_scan(many, column(crowd.output))
     check_by_scan(few, column(alone.output))
     what = f"`Consumer`, {number:,} concurrent callers, {many}, streamed, without start-up"
@@ -42,7 +45,7 @@ def callers(bench: Bench) -> Iterator[Figure]:
 def consume(bench: Bench) -> Iterator[Figure]:
     """`consume` on standard input against `count`."""
     patterns = long_mers(bench)
-    index, path = ours.index(bench, patterns.text), bench.scratch / "requests.jsonl"
+    index, path = ours.index(bench, patterns.text, COUNT_ONLY), bench.scratch / "requests.jsonl"
     path.write_bytes(queues.json_lines(_requests(patterns)))
     runs = bench.measure(queues.consume(index), stdin=path)
     counted = bench.measure(ours.query("count", index, patterns, *STREAMED))
@@ -56,32 +59,46 @@ def consume(bench: Bench) -> Iterator[Figure]:
 
 def latency(bench: Bench) -> Iterator[Figure]:
     """The median and the 99th percentile of latency at three loads, on a pipe and on Redis."""
-    index = ours.index(bench, short_mers(bench, 1).text)
     for name, start in [("standard input", queues.on_standard_input), ("Redis", queues.on_redis)]:
-        with start(index, bench.scratch) as queue:
-            _offer(queue, _requests(short_mers(bench, 1000)), math.inf)  # loads the kernels
+        with ExitStack() as stack:
+            running = [stack.enter_context(start(c, bench.scratch)) for c in _consumers(bench)]
+            for queue in running:
+                _offer(queue, _requests(short_mers(bench, 1000)), math.inf)  # loads the kernels
             for load in _LOADS:
-                patterns = short_mers(bench, _SECONDS * load)
-                counts, delays = _offer(queue, _requests(patterns), load)
-                check_by_scan(patterns, counts)
-                what = f"`consume` on {name}, {patterns} at {load:,} a second, streamed"
+                patterns, delays = short_mers(bench, _SECONDS * load), []
+                for queue in running:
+                    counts, seconds = _offer(queue, _requests(patterns), load)
+                    check_by_scan(patterns, counts)
+                    delays.append(1000 * seconds)
+                what = f"`consume` on {name}, {load:,} requests a second"
                 for label, rank in [("median", 50), ("99th percentile", 99)]:
-                    yield Figure(f"{what}: {label}", 1000 * np.percentile(delays, rank), "ms")
+                    own, *first = np.percentile(delays, rank, axis=1)
+                    yield Figure(f"{what}: {label}", own, "ms", None, "first release", *first)
 
 
 def endurance(bench: Bench) -> Iterator[Figure]:
     """The consumer's memory after 5,000,000 requests against that after 500,000."""
     patterns = short_mers(bench, 500_000)
-    requests = _requests(patterns)
-    with queues.on_standard_input(ours.index(bench, patterns.text), bench.scratch) as queue:
-        counts, _ = _offer(queue, requests, math.inf)
-        early = _resident(queue.pid)
-        for _ in range(9):
-            check_equal(_offer(queue, requests, math.inf)[0], counts, "those of the first round")
-        late = _resident(queue.pid)
-    check_by_scan(patterns, counts)
+    requests, sizes = _requests(patterns), []
+    for command in _consumers(bench):
+        with queues.on_standard_input(command, bench.scratch) as queue:
+            counts, _ = _offer(queue, requests, math.inf)
+            early = _resident(queue.pid)
+            for _ in range(9):
+                check_equal(_offer(queue, requests, math.inf)[0], counts, "the first round's")
+            sizes.append((early, _resident(queue.pid)))
+        check_by_scan(patterns, counts)
+    (early, late), *first = sizes
     what = f"`consume`: resident memory after {10 * len(requests):,} requests"
     yield Figure(what, late, "MiB", at_most(1.1), f"after {len(requests):,}", early)
+    for _, theirs in first:
+        yield Figure(what, late, "MiB", None, "first release", theirs)
+
+
+def _consumers(bench: Bench) -> list[Command]:
+    """The command of our consumer and, with `--first-release`, that of the first release's."""
+    command = queues.consume(ours.index(bench, data.bacteria(bench), COUNT_ONLY))
+    return [command, bench.twins.command(command)] if bench.beside_first else [command]
 
 
 def _requests(patterns: Patterns) -> Requests:

@@ -1,48 +1,74 @@
-"""Streaming from slow storage, against the baselines, and how little a sparse batch reads."""
+"""Streaming from slow storage, and how little a sparse batch reads."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
 from tests.servers import HARD_DISK, OBJECT_STORAGE, round_trips
-from tools.bench import data, ours, simulated
-from tools.bench.oracle import check_by_scan, check_equal, column
-from tools.bench.ours import STREAMED
-from tools.bench.patterns import drawn, written
-from tools.bench.report import Figure, at_least, at_most, faster, number, times
-from tools.bench.running import Bench, check, driver
+from tools.bench import data, ours, peers, simulated
+from tools.bench.oracle import check_by_scan, column, scan
+from tools.bench.ours import COUNT_ONLY, STREAMED
+from tools.bench.patterns import Patterns, drawn, written
+from tools.bench.processes import check
+from tools.bench.releases import CURRENT
+from tools.bench.report import Figure, at_most, faster, number, passes, times
+from tools.bench.running import Bench
 
-_SAMPLE = 5  # patterns on which random access is timed
+_HITS = 10  # of the string that `lines` looks for
 
 
-def baselines(bench: Bench) -> Iterator[Figure]:
-    """Against random access and lock-step, on a simulated hard disk."""
-    text = data.bacteria(bench)
-    patterns, sample = (drawn(bench, text, n, 100) for n in (bench.scaled(10_000), _SAMPLE))
-    what = f"Count {patterns}, streamed from a simulated hard disk"
-    with simulated.served(ours.index(bench, text), HARD_DISK) as url:
-        runs = bench.measure(ours.query("count", url, patterns, *STREAMED))
-        check_by_scan(patterns, counts := column(runs.output))
-        random = simulated.stepwise(bench, "random-access", url, sample)
-        check_equal(counts[:_SAMPLE], column(random.output), "random access")
-        peer = f"random access, extrapolated from {_SAMPLE} patterns"
-        seconds = simulated.extrapolated(random, len(patterns) / _SAMPLE)
-        yield Figure(
-            what, runs.seconds, "s", at_least(100), peer, seconds, True, times(runs, random)
-        )
-        lock_step = simulated.stepwise(bench, "lock-step", url, patterns)
-        check_equal(counts, column(lock_step.output), "lock-step")
-        yield faster(what, runs, "lock-step", lock_step, 10)
+def lines(bench: Bench) -> Iterator[Figure]:
+    """Showing the lines that hold a string, on simulated object storage, against zstd and rg."""
+    string = _string(bench)
+    text, what = string.text, "Show the lines of *lines* that hold a 20-byte string"
+    megabytes = text.files[0].stat().st_size / 1e6
+    with simulated.served(bench, OBJECT_STORAGE) as url_of:
+        grep = peers.zstd_and_rg(bench, string, url_of)
+        expected = grep.output.read_bytes().splitlines()
+        url = url_of(ours.index(bench, text))
+        first = CURRENT.driver("library", "lines", url, string.path)
+        for label, options, factor in [("walked", [], 3), ("stored", ["--store-text"], 6)]:
+            index, how = ours.index(bench, text, *options), f"{what}, {label}, without start-up"
+            command = CURRENT.driver("library", "lines", url_of(index), string.path, 0)
+            runs = bench.measure(command, first=first)
+            for shown in (runs, runs.first):  # a line comes once for each hit
+                distinct = dict.fromkeys(shown.output.read_bytes().splitlines())
+                check(list(distinct) == expected, "the lines are those of rg")
+            yield faster(how, runs, "first release", runs.first, factor, "seconds")
+            yield passes(how, runs)
+            fetched, size = runs.stat("beyond_head") / 1e6, index.stat().st_size / 1e6
+            how += ": fetched beyond the head"
+            yield Figure(how, fetched, "MB", at_most(0.1), "the index", size)
+
+            options = "--whole-record", *STREAMED, "--scratch-size", 0
+            command = ours.query("locate", url_of(index), string, *options)
+            whole = bench.measure(command, first=False)
+            check(len(column(whole.output)) == scan(text, string.rows)[0], "each hit has a row")
+            how = f"{what}, {label}, as a command"
+            yield faster(how, whole, "`zstd -dc` and `rg -F`", grep)
+            how += ": the size of text at which that scan would take as long, extrapolated"
+            yield Figure(how, megabytes * whole.seconds / grep.seconds, "MB")
+
+
+def _string(bench: Bench) -> Patterns:
+    """Of a thousand strings of 20 bytes from *lines*, the one with nearest to ten hits."""
+    text = data.lines(bench)
+
+    def choose() -> Iterator[np.ndarray]:
+        rows = np.asarray(drawn(bench, text, 1000, 20).rows)
+        rows = rows[(rows[:, [0, -1]] != ord(" ")).all(axis=1)]
+        yield rows[[abs(scan(text, rows) - _HITS).argmin()]]
+
+    return written(bench, text, f"1x20-with-{_HITS}-hits", 20, choose)
 
 
 def trips(bench: Bench) -> Iterator[Figure]:
     """Round trips for one long pattern, on simulated object storage."""
     patterns = drawn(bench, data.bacteria(bench), 1, 1000)
-    with simulated.served(ours.index(bench, patterns.text), OBJECT_STORAGE) as url:
-        began = time.monotonic()
+    with simulated.served(bench, OBJECT_STORAGE) as url_of:
+        url = url_of(ours.index(bench, patterns.text, COUNT_ONLY))
         runs = bench.measure(ours.query("count", url, patterns, *STREAMED), once=True)
-        log = simulated.requests(url, began)[-round(runs.stat("reads")) :]  # not a compiling run's
+        log = simulated.requests(url, runs)
     check_by_scan(patterns, column(runs.output))
     what = (
         "Count one 1,000-mer in *bacteria* on simulated object storage, opening included "
@@ -57,7 +83,7 @@ def sparse(bench: Bench) -> Iterator[Figure]:
     absent = written(
         bench, one.text, "1x1-absent", 1, lambda: [np.full((1, 1), ord("N"), np.uint8)]
     )
-    index = ours.index(bench, one.text)
+    index = ours.index(bench, one.text, COUNT_ONLY)
     runs, opening = (
         bench.measure(ours.query("count", index, patterns, *STREAMED), once=True)
         for patterns in (one, absent)
@@ -70,25 +96,22 @@ def sparse(bench: Bench) -> Iterator[Figure]:
 
 
 def dense(bench: Bench) -> Iterator[Figure]:
-    """A dense pass against a plain read of the same bytes, on a simulated hard disk.
-
-    *bacteria* passes in the time of about 20 seeks, so only the larger text is held to the target.
-    """
-    for text, target in [(data.bacteria, None), (data.tenfold_bacteria, at_most(1.25))]:
-        patterns = drawn(bench, text(bench), bench.scaled(10_000), 31)
-        with simulated.served(ours.index(bench, patterns.text), HARD_DISK) as url:
-            runs = bench.measure(driver("library", "pass", url, patterns.path))
-            log = simulated.timed_requests(url, runs)
-            start, size = min(r.start for r in log), sum(r.sent for r in log)
-            plain = simulated.plain_read(bench, url, start, start + size)
-        check(plain.stat("bytes_read") == size, "the plain read took as many bytes")
-        check_by_scan(patterns, column(runs.output))
-        what = (
-            f"One pass for {patterns}, over {number(size / 1e6)} MB of a simulated hard disk, "
-            "without start-up"
-        )
-        against = "plain read", plain.stat("seconds")
-        yield Figure(what, runs.stat("seconds"), "s", target, *against, runs=times(runs, plain))
+    """A dense pass against a plain read of the same bytes, on a simulated hard disk."""
+    patterns = drawn(bench, data.markers(bench), bench.scaled(10_000), 31)
+    with simulated.served(bench, HARD_DISK) as url_of:
+        url = url_of(ours.index(bench, patterns.text))
+        runs = bench.measure(CURRENT.driver("library", "pass", url, patterns.path))
+        log = simulated.requests(url, runs)
+        size = sum(request.sent for request in log)
+        plain = simulated.plain_read(bench, url, 0, size)
+    check(plain.stat("bytes_read") == size, "the plain read took as many bytes")
+    check_by_scan(patterns, column(runs.output))
+    what = (
+        f"One pass for {patterns}, over {number(size / 1e6)} MB of a simulated hard disk, "
+        "without start-up"
+    )
+    against = "plain read", plain.stat("seconds")
+    yield Figure(what, runs.stat("seconds"), "s", at_most(1.25), *against, runs=times(runs, plain))
 
 
-CASES = baselines, trips, sparse, dense
+CASES = lines, trips, sparse, dense

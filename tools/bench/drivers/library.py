@@ -1,4 +1,4 @@
-"""Times the library without start-up: `parse PATTERNS`, `pass|callers INDEX PATTERNS [N]`."""
+"""Times the public library without start-up. The first argument names a function of `MODES`."""
 
 import asyncio
 import sys
@@ -7,20 +7,11 @@ import time
 import uvloop
 
 import streamfm
-from streamfm.inputs import read_patterns
 from tools.bench.drivers import finish, read_lines
 
 
-async def parse(path: str) -> None:
-    """Reads a file of DNA patterns twice, and times the second. It never suspends."""
-    for _ in range(2):
-        began = time.monotonic()
-        count = sum(map(len, read_patterns(path, alphabet="dna", longest=1 << 20)))
-    finish([], seconds=time.monotonic() - began, patterns=count)
-
-
 async def one_pass(location: str, path: str) -> None:
-    """Counts a batch, once one pattern has loaded the kernels. Cancelling closes the index."""
+    """Counts a batch, once one pattern has loaded the kernels."""
     patterns = read_lines(path)
     async with streamfm.open_index(location, resident=0, threads=1) as index:
         await index.count(patterns[:1])
@@ -30,7 +21,7 @@ async def one_pass(location: str, path: str) -> None:
 
 
 async def callers(location: str, path: str, number: str) -> None:
-    """So many callers each await one count after another. Cancelling closes the index."""
+    """So many callers each await one count after another."""
     patterns = read_lines(path)
     counts, waiting = [0] * len(patterns), iter(enumerate(patterns))
     options = {"max_wait": 0} if number == "1" else {}  # a lone caller has nobody to wait for
@@ -49,5 +40,36 @@ async def callers(location: str, path: str, number: str) -> None:
         finish(counts, rate=len(patterns) / (time.monotonic() - began))
 
 
+async def whole_records(location: str, path: str, scratch_size: str | None = None) -> None:
+    """Opens an index, and prints each hit's line with its number, as `grep -n` does.
+
+    It does all that twice, and times the second.
+    """
+    options = {} if scratch_size is None else {"scratch_size": int(scratch_size)}
+    for _ in range(2):
+        began = time.monotonic()
+        async with streamfm.open_index(location, resident=0, threads=1, **options) as index:
+            await index.count([b""])  # which needs the head, and no more
+            head = index.stats.bytes_read
+            hits = await index.locate(read_lines(path), whole_record=True)
+            seconds, stats = time.monotonic() - began, index.stats
+    for record, line in zip(hits.record.tolist(), hits.whole_record, strict=True):
+        sys.stdout.buffer.write(b"%d:%s\n" % (record + 1, line))
+    finish([], seconds=seconds, passes=stats.passes, beyond_head=stats.bytes_read - head)
+
+
+async def extract(location: str, record: str, size: str) -> None:
+    """Prints the start of a record, once a hundredth of that has loaded the kernels."""
+    for end in (int(size) // 100, int(size)):
+        async with streamfm.open_index(location, threads=1) as index:
+            began = time.monotonic()
+            (text,) = await index.extract([(record, 0, end)])
+            seconds = time.monotonic() - began
+    sys.stdout.buffer.write(text)
+    finish([], seconds=seconds)
+
+
+MODES = {"pass": one_pass, "callers": callers, "lines": whole_records, "extract": extract}
+
 if __name__ == "__main__":
-    uvloop.run({"parse": parse, "pass": one_pass, "callers": callers}[sys.argv[1]](*sys.argv[2:]))
+    uvloop.run(MODES[sys.argv[1]](*sys.argv[2:]))

@@ -3,8 +3,9 @@
 *Random access* searches one pattern at a time, so each step waits for a read of B. *Lock-step*
 moves all patterns on by one symbol in each forward pass over the pieces of B that they need.
 
-Both use the library's own reader, codecs and lookup table. Both also keep the finest table and the
-directory of B in memory, which streamfm with `--resident 0` does not, so they read only B.
+Both use the reader, the codecs and the lookup table of the first release, so this program runs in
+that release's environment and on its indexes, and does not follow changes to the product. Both keep
+the finest table and the directory of B in memory, so they read only B.
 """
 
 import sys
@@ -20,6 +21,7 @@ from streamfm.format import bwt, tables
 from streamfm.format.header import PAGE_PIECES, Kind
 from streamfm.format.pieces import page_ranges, piece_ranges
 from streamfm.format.tables import place_of
+from streamfm.index.public import session_of
 from streamfm.pipeline.scheduler import Scheduler
 from streamfm.search.bounds import Level
 from streamfm.search.gather import rank_in_cell
@@ -76,7 +78,7 @@ class Stepper:
         wanted = np.bincount(rows >> section.shift) > 0
         pieces = np.flatnonzero(wanted)
         chunk_of, slots = np.divmod((wanted.cumsum() - 1)[rows >> section.shift], CHUNK_PIECES)
-        local_rows = slots << section.shift | rows & (1 << section.shift) - 1
+        local_rows = (slots << section.shift) | (rows & ((1 << section.shift) - 1))
         order = np.argsort(chunk_of.astype(np.min_scalar_type(len(pieces))), kind="stable")
         groups = iter(np.split(order, np.bincount(chunk_of).cumsum()))
         symbols = self.scheduler.header.columns[columns]
@@ -94,7 +96,9 @@ async def main(method: str, location: str, path: str) -> None:
     spans = Spans.of(Strings.of(read_lines(path)))
     async with open_index(location, resident=0, threads=1) as index:
         stepper = Stepper(session_of(index).backend.scheduler)
+        began = time.monotonic()
         await stepper.load()
+        loading, before = time.monotonic() - began, index.stats.bytes_read
         head, count = stepper.scheduler.head, len(spans.starts)
         progress = head.unstarted(spans)
         begin(head.lookup, spans.starts, progress, True)
@@ -104,8 +108,9 @@ async def main(method: str, location: str, path: str) -> None:
         began = time.monotonic()
         for first in range(0, count, together):
             await stepper.search(progress.select(first, first + together))
-        seconds = time.monotonic() - began
-    finish(np.diff(progress.intervals).ravel().tolist(), began=began, seconds=seconds)
+        seconds, read = time.monotonic() - began, index.stats.bytes_read - before
+    counts = np.diff(progress.intervals).ravel().tolist()
+    finish(counts, began=began, seconds=seconds, loading=loading, bytes_read=read)
 
 
 if __name__ == "__main__":
