@@ -14,7 +14,7 @@ from tests.servers import HARD_DISK, Request
 BLUE, ORANGE, RED, GREY = "#0058a3", "#e69f00", "#c43c00", "#666666"
 _TIMES = {1: "1 s", 10: "10 s", 60: "1 min", 600: "10 min", 3600: "1 hour", 86400: "1 day"}
 _TIMES |= {30 * 86400: "30 days"}
-_BYTES = {1e3: "1 kB", 1e6: "1 MB", 1e9: "1 GB", 1e12: "1 TB"}
+_BYTES = {1e4: "10 kB", 1e6: "1 MB", 1e8: "100 MB", 1e10: "10 GB", 1e12: "1 TB"}
 
 
 class Curve(NamedTuple):

@@ -14,6 +14,7 @@ from tools.bench.report import Figure, at_most, beside_first, faster, passes, un
 from tools.bench.running import Bench
 
 MARKERS_CAP, SYNTHETIC_CAP = 280, 320  # MiB
+_NOT_CLEARLY_SLOWER = 0.9  # times as fast; runs of one command differ by about this much
 _FOR_HITS = "sample", "record", "text"  # words in the names of the sections that counting skips
 
 
@@ -102,7 +103,8 @@ def uncached(bench: Bench) -> Iterator[Figure]:
     yield Figure(f"{what}: peak scratch", runs.stat("scratch_bytes") / 1e9, "GB")
     repeated = bench.measure([*command, "--scratch-size", 0], uncached=True, first=False)
     check_equal(column(repeated.output), column(runs.output), "those with scratch")
-    yield faster(what, runs, f"`--scratch-size 0`, {repeated.stat('passes'):g} passes", repeated, 1)
+    forced = f"`--scratch-size 0` (passes: {repeated.stat('passes'):g})"
+    yield faster(what, runs, forced, repeated, _NOT_CLEARLY_SLOWER)
 
 
 def many_patterns(bench: Bench) -> Iterator[Figure]:

@@ -17,11 +17,11 @@ from tools.bench.running import Bench
 
 _SIZES = [10**power for power in range(8)]
 _FILE, _OBJECTS = "a file, out of the page cache", "simulated object storage"
-#: The largest batch of each baseline that is worth the wait. By then lock-step reads all of B in
-#: every pass, so that both baselines grow along a straight line.
+#: The largest batch of each baseline that is worth the wait. Random access treats each pattern
+#: alone, so it grows along a straight line. Lock-step does not, and is measured throughout.
 _LARGEST = {
-    _FILE: {"lock-step": 1_000_000, "random-access": 1_000},
-    _OBJECTS: {"lock-step": 1_000_000, "random-access": 100},
+    _FILE: {"lock-step": _SIZES[-1], "random-access": 1_000},
+    _OBJECTS: {"lock-step": _SIZES[-1], "random-access": 100},
 }
 _STYLES = {"lock-step": ("lock-step", ORANGE), "random-access": ("random access", RED)}
 
