@@ -8,6 +8,7 @@ that release's environment and on its indexes, and does not follow changes to th
 the finest table and the directory of B in memory, so they read only B.
 """
 
+# ruff: noqa: I001 - these modules are the first release's, and need not exist in this checkout
 import sys
 import time
 
