@@ -10,17 +10,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from streamfm.inputs.bed import read_bed as read_bed
-    from streamfm.inputs.patterns import PatternBlock as PatternBlock
+    from streamfm.inputs.bed import read_bed_rows as read_bed_rows
+    from streamfm.inputs.blocks import PatternBlock as PatternBlock
+    from streamfm.inputs.blocks import RecordBlock as RecordBlock
     from streamfm.inputs.patterns import patterns_from_arguments as patterns_from_arguments
     from streamfm.inputs.patterns import read_patterns as read_patterns
-    from streamfm.inputs.records import RecordBlock as RecordBlock
     from streamfm.inputs.records import RecordReader as RecordReader
+    from streamfm.inputs.settings import InputOptions as InputOptions
+    from streamfm.inputs.splits import EntryWriter as EntryWriter
+    from streamfm.inputs.texts import Texts as Texts
 
 # These load on first use, so that `formats` can be imported without numpy.
 _HOMES = {
-    "bed": ["read_bed"],
-    "patterns": ["PatternBlock", "patterns_from_arguments", "read_patterns"],
-    "records": ["RecordBlock", "RecordReader"],
+    "bed": ["read_bed", "read_bed_rows"],
+    "blocks": ["PatternBlock", "RecordBlock"],
+    "patterns": ["patterns_from_arguments", "read_patterns"],
+    "records": ["RecordReader"],
+    "settings": ["InputOptions"],
+    "splits": ["EntryWriter"],
+    "texts": ["Texts"],
 }
 
 

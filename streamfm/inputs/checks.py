@@ -1,12 +1,15 @@
-"""Watches the records of a build for repeated names, and for DNA mixed with protein."""
+"""Watches for repeated names, DNA mixed with protein, and letters whose case is not ignored."""
 
 from __future__ import annotations
+
+import re
 
 import numpy as np
 
 from streamfm.arrays import Bytes, Flags, Ints, Strings
-from streamfm.inputs.parse import Parsed
-from streamfm.inputs.sniff import AMINO_ACIDS_ONLY, NUCLEOTIDES
+from streamfm.inputs.blocks import Parsed
+from streamfm.inputs.settings import Reading
+from streamfm.inputs.signatures import AMINO_ACIDS_ONLY, NUCLEOTIDES
 from streamfm.jit import kernel, multiply_high, unsigned
 
 #: Every name is compared with this many of the first, in a table of 16 MiB.
@@ -31,24 +34,29 @@ class SeenNames:
         self._free -= len(names)
         return found if found >= 0 else None
 
+    def first_known(self, names: Strings) -> int | None:
+        """The same, but these names are not remembered."""
+        found = _first_repeat(names.data, names.offsets, self._table, 0)
+        return found if found >= 0 else None
+
 
 @kernel
 def _first_repeat(data: Bytes, offsets: Ints, table: Ints, free: int) -> int:
-    mask = len(table) - 1
+    mask, first = len(table) - 1, -1
     for number in range(len(offsets) - 1):
         digest = _MULTIPLIER
         for at in range(offsets[number], offsets[number + 1]):
             digest ^= data[unsigned(at)]
             digest = multiply_high(digest, _MULTIPLIER) ^ digest * _MULTIPLIER
-        slot = digest >> 1 & mask
+        slot = (digest >> 1) & mask
         digest |= 1  # zero marks a free slot
         while table[slot] and table[slot] != digest:
             slot = (slot + 1) & mask
         if table[slot]:
-            return number
-        if number < free:
+            first = number if first < 0 else first
+        elif number < free:
             table[slot] = digest
-    return -1
+    return first
 
 
 def among(text: Bytes, letters: bytes) -> Flags:
@@ -59,6 +67,20 @@ def among(text: Bytes, letters: bytes) -> Flags:
         for letter in set(letters.lower()):
             part |= folded == letter
     return found
+
+
+def check_case(reading: Reading, text: Bytes, subject: str) -> None:
+    """Warns if case is to be ignored, and the text has letters or accents beyond ASCII."""
+    options = reading.options
+    if not options.ignore_case or options.normalize or "case" in reading.warned:
+        return
+    others = text[text >= 0x80].tobytes().decode(errors="ignore")
+    if others.swapcase() != others or re.search("[\u0300-\u036f]", others):
+        reading.warn_once(
+            "case",
+            f"{subject} has letters beyond ASCII, but --ignore-case covers only A to Z. "
+            "An index built with --normalize ignores the case of all, and how accents are written.",
+        )
 
 
 class Strangers:

@@ -1,4 +1,4 @@
-"""Files and pipes as chunks of bytes, and their decompression.
+"""Files, pipes and URLs as chunks of bytes, and their decompression.
 
 A chunk is never empty. No wait on a pipe outlasts the caller's `stop` event, and what a pipe has
 given is passed on when it pauses.
@@ -11,14 +11,19 @@ wait on a paused pipe, and zstandard's takes a truncated frame for a whole one.
 from __future__ import annotations
 
 import os
+import re
 import select
 import stat
 import time
 from collections.abc import Callable, Generator, Iterator
+from functools import cached_property
 from threading import Event
 from typing import Any
 
-from streamfm.errors import InputError, printable
+from streamfm.errors import InputError, MemoryBudgetError, printable
+from streamfm.inputs.settings import Reading
+from streamfm.inputs.urls import UrlFile
+from streamfm.storage import display_name, is_url
 
 Chunks = Iterator[bytes]
 
@@ -42,13 +47,29 @@ MARKS = tuple(_CODECS)
 _DEEPEST = 4
 #: Bytes fed at a time. zstd cannot be told to stop early, and may make 16 MiB of its 512.
 _FEED = {"gzip": 1 << 15, "bzip2": 1 << 15, "xz": 1 << 15, "zstd": 512}
-_BGZIP_FIELD, _BGZIP_HEAD = b"BC\x02\0", 16
+_BGZIP_FIELD = b"BC\x02\0"
+#: The first bytes of a member, which state its window.
+_HEAD = 64
+#: In xz, the stream's header and the first block's, as far as the size of LZMA2's dictionary.
+_XZ_WINDOW = re.compile(rb"(?s).{14,}?\x21\x01([\x00-\x28])")
+_ZSTD_LARGEST_WINDOW = 1 << 31
 
 
-def place(path: str, line: int | None = None) -> str:
+class WindowError(MemoryBudgetError):
+    """A compressed file's window is over the limit. `needed` is the limit that would do."""
+
+    def __init__(self, message: str, needed: int) -> None:
+        super().__init__(message, needed)  # both, so that it can be pickled
+        self.needed = needed
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def place(path: str, line: int | None = None, unit: str = "line") -> str:
     """How a message names a file, and a line in it."""
-    name = "standard input" if path == STANDARD_INPUT else printable(path)
-    return name if line is None else f"{name}, line {line}"
+    name = printable(display_name(path))
+    return name if line is None else f"{name}, {unit} {line}"
 
 
 def unreadable(path: str, error: OSError) -> InputError:
@@ -57,7 +78,11 @@ def unreadable(path: str, error: OSError) -> InputError:
 
 
 def read_chunks(path: str, size: int, stop: Event | None = None) -> Generator[bytes]:
-    """The bytes of a file or a pipe, at most `size` at a time."""
+    """The bytes of a file, a pipe or a URL, at most `size` at a time."""
+    if is_url(path):
+        with UrlFile(path, stop) as file:
+            yield from file.chunks(size)
+        return
     try:
         descriptor = os.dup(0) if path == STANDARD_INPUT else os.open(path, _OPEN_FLAGS)
         try:
@@ -117,44 +142,53 @@ def peek_mark(chunks: Chunks, marks: tuple[bytes, ...]) -> tuple[bytes | None, C
     return next(filter(head.startswith, marks), None), chunks
 
 
-def decompress(chunks: Chunks, path: str, size: int) -> Chunks:
-    """The content, in chunks of about `size`, of a file that is plain or compressed, even twice."""
+def decompress(chunks: Chunks, path: str, reading: Reading) -> Chunks:
+    """The content of a file that is plain or compressed, even twice."""
     for _ in range(_DEEPEST + 1):
         mark, chunks = peek_mark(chunks, MARKS)
         if mark is None:
             return chunks
-        chunks = _gather(_members(chunks, _CODECS[mark], path, size), size)
+        chunks = _gather(_members(chunks, _CODECS[mark], path, reading), reading.block_size)
     raise InputError(f"{place(path)}: compressed more than {_DEEPEST} times over. Unpack it first.")
 
 
 class _Member:
     """One gzip member, bzip2 or xz stream, or zstd frame."""
 
-    def __init__(self, codec: str) -> None:
+    def __init__(self, codec: str, is_limited: bool) -> None:
         self.codec = codec
-        self.engine, self.damage = _engine(codec)
+        self.engine, self.damage = _engine(codec, is_limited)
         self.head = b""
-        self.empty = True
+        self.made = 0
 
     def feed(self, data: bytes, size: int) -> Iterator[bytes]:
-        self.head += data[: _BGZIP_HEAD - len(self.head)]
+        self.head += data[: _HEAD - len(self.head)]
         if self.codec == "zstd":
             content = self.engine.decompress(data)
             yield from (content[at : at + size] for at in range(0, len(content), size))
             return
         while not self.engine.eof and (content := self.engine.decompress(data, size)):
-            self.empty = False
             yield content
             data = self.engine.unconsumed_tail if self.codec == "gzip" else b""
+
+    @cached_property
+    def window(self) -> int:
+        """How much of the content the decompressor keeps at most. Ask once some has been made."""
+        if self.codec == "zstd":
+            import zstandard
+
+            return int(zstandard.get_frame_parameters(self.head).window_size)
+        match = _XZ_WINDOW.match(self.head) if self.codec == "xz" else None
+        return (2 | (match[1][0] & 1)) << (match[1][0] // 2 + 11) if match else 0
 
     @property
     def may_be_last(self) -> bool:
         """Whether a whole file can end here. bgzip closes its files with an empty member."""
-        is_bgzip = self.codec == "gzip" and self.head[12:] == _BGZIP_FIELD
-        return bool(self.engine.eof) and (self.empty or not is_bgzip)
+        is_bgzip = self.codec == "gzip" and self.head[12:16] == _BGZIP_FIELD
+        return bool(self.engine.eof) and not (self.made and is_bgzip)
 
 
-def _engine(codec: str) -> tuple[Any, type[Exception]]:
+def _engine(codec: str, is_limited: bool) -> tuple[Any, type[Exception]]:
     """A fresh decompressor, and what it raises on damage."""
     if codec == "gzip":
         import zlib
@@ -170,20 +204,28 @@ def _engine(codec: str) -> tuple[Any, type[Exception]]:
         return lzma.LZMADecompressor(lzma.FORMAT_XZ), lzma.LZMAError
     import zstandard
 
-    return zstandard.ZstdDecompressor().decompressobj(), zstandard.ZstdError
+    largest = _ZSTD_LARGEST_WINDOW if is_limited else 0  # zero leaves the library its own limit
+    return zstandard.ZstdDecompressor(max_window_size=largest).decompressobj(), zstandard.ZstdError
 
 
-def _members(chunks: Chunks, codec: str, path: str, size: int) -> Iterator[bytes]:
+def _members(chunks: Chunks, codec: str, path: str, reading: Reading) -> Iterator[bytes]:
     """The content of all the members, with an empty part wherever reading on might wait."""
-    member, step = _Member(codec), _FEED[codec]
+    limit = reading.options.window_limit
+    member, step = _Member(codec, limit is not None), _FEED[codec]
     try:
         for chunk in chunks:
             for at in range(0, len(chunk), step):
                 data = chunk[at : at + step]
                 while data := data.lstrip(b"\0") if member.engine.eof else data:  # padding
                     if member.engine.eof:
-                        member = _Member(codec)
-                    yield from member.feed(data, size)
+                        member = _Member(codec, limit is not None)
+                    for content in member.feed(data, reading.block_size):
+                        member.made += len(content)
+                        reading.window = max(reading.window, member.window)
+                        # A window takes memory only as it fills, so a small file always fits.
+                        if limit is not None and min(member.made, member.window) > limit:
+                            raise _too_wide(path, codec, member.window, limit)
+                        yield content
                     data = member.engine.unused_data if member.engine.eof else b""
             yield b""
     except member.damage as error:
@@ -193,6 +235,14 @@ def _members(chunks: Chunks, codec: str, path: str, size: int) -> Iterator[bytes
         ) from error
     if not member.may_be_last:
         raise InputError(f"{place(path)}: the {codec} data is truncated. Fetch the file again.")
+
+
+def _too_wide(path: str, codec: str, window: int, limit: int) -> WindowError:
+    return WindowError(
+        f"{place(path)}: its {codec} window takes {window / (1 << 20):,.0f} MiB, but the memory "
+        f"budget leaves {limit / (1 << 20):,.0f} MiB for it. Raise --memory, or unpack it first.",
+        window,
+    )
 
 
 def _gather(parts: Iterator[bytes], size: int) -> Chunks:

@@ -8,18 +8,38 @@ from __future__ import annotations
 
 import codecs
 import os
-from collections.abc import Callable, Collection, Iterator
-from contextlib import closing
-from dataclasses import dataclass, field
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
 from itertools import chain
-from threading import Event
+from typing import IO
 
-from streamfm.errors import InputError, StreamFMError, UsageError, printable
-from streamfm.inputs.chunks import Chunks, decompress, peek, peek_mark, place, read_chunks
+from streamfm.errors import InputError, MemoryBudgetError, StorageError, StreamFMError, printable
+from streamfm.inputs.chunks import (
+    MARKS,
+    STANDARD_INPUT,
+    Chunks,
+    decompress,
+    peek,
+    peek_mark,
+    place,
+    read_chunks,
+    unreadable,
+)
+from streamfm.inputs.settings import Reading
+from streamfm.inputs.urls import UrlFile
+from streamfm.storage import display_name, is_url
 
-Warn = Callable[[str], None]
-ALPHABETS = ("dna", "protein", "bytes")
-BLOCK_SIZE = 1 << 20
+#: The most bytes in a line or an entry that is parsed whole. It takes a few times that in memory.
+LONGEST_ENTRY = 64 << 20
+#: An entry may take this many bytes for each of its pattern's, as a JSON escape does, and more.
+_BYTES_PER_SYMBOL, _BYTES_BESIDE = 6, 2 << 20
+#: Guesses look at this many bytes.
+SAMPLE = 1 << 16
+#: How Parquet, an Arrow file and an Arrow stream start.
+COLUMNAR_MARK = re.compile(rb"(?s)(PAR1\x15)|ARROW1\0\0|\xff{4}...\0[\x04-\x40]\0\0\0")
+_COLUMNAR_STARTS = (b"PAR1\x15", b"ARROW1\0\0", b"\xff" * 4)
 UTF8 = "utf-8"
 _MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,53 +50,44 @@ _MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
 }
 
 
-def ignore(message: str) -> None:
-    """Drops a warning."""
-
-
-def check_choice(option: str, value: str, choices: Collection[str]) -> None:
-    """Refuses a value that is not among an option's choices."""
-    if value not in choices:
-        raise UsageError(f"{option}: '{printable(value)}' is unknown. Use {', '.join(choices)}.")
-
-
-@dataclass
-class Reading:
-    """What the documents of one reader share."""
-
-    encoding: str | None = None
-    warn: Warn = ignore
-    block_size: int = BLOCK_SIZE
-    stop: Event | None = None
-    origin: str = ""  # the folder that relative paths start from
-    warned: dict[str, str] = field(default_factory=dict)
-
-    def warn_once(self, kind: str, message: str) -> None:
-        """Gives the warning, unless one of its kind was given before."""
-        if kind not in self.warned:
-            self.warned[kind] = message
-            self.warn(message)
+def entry_allowance(longest: int) -> int:
+    """The most bytes in the entry of a pattern, if patterns may have `longest`."""
+    return _BYTES_PER_SYMBOL * longest + _BYTES_BESIDE
 
 
 class Document:
     """A file's content in UTF-8, to be read once. Nothing is read until it is asked for."""
 
-    def __init__(self, path: str, reading: Reading, *, verbatim: bool = False) -> None:
-        """With `verbatim`, what looks like a byte-order mark is content."""
+    def __init__(self, path: str, reading: Reading) -> None:
         self.path = path
+        self.name = display_name(path) if is_url(path) else path  #: without a password or signature
         self.reading = reading
         self.encoding = UTF8
-        self._raw = read_chunks(
-            os.path.join(reading.origin, path), reading.block_size, reading.stop
-        )
-        self._chunks = self._decode(verbatim)
+        self.unit = "line"  #: what the numbers in messages count
+        self.lacks_line_end = False  #: set when the last line is reached
+        self.format_option = "--pattern-format" if reading.for_patterns else "--format"
+        #: The most bytes in an entry, with all that surrounds its pattern.
+        self.longest_entry = LONGEST_ENTRY
+        if reading.longest is not None:
+            self.longest_entry = min(LONGEST_ENTRY, entry_allowance(reading.longest))
+        self._location = path if is_url(path) else os.path.join(reading.origin, path)
+        self._raw = read_chunks(self._location, reading.block_size, reading.stop)
+        self._chunks = self._decode()
+        self._is_compressed = False
         self._peeked = 0
 
-    def _decode(self, verbatim: bool) -> Chunks:
+    def _decode(self) -> Chunks:
+        options = self.reading.options
         with closing(self._raw):
-            chunks = decompress(self._raw, self.path, self.reading.block_size)
-            if not verbatim:
-                self.encoding, chunks = _find_encoding(chunks, self.reading.encoding)
+            mark, raw = peek_mark(self._raw, MARKS)
+            self._is_compressed = mark is not None
+            chunks = decompress(raw, self.path, self.reading)
+            verbatim = options.format == "text" and options.encoding == UTF8
+            if options.encoding and options.format != "text":
+                mark, chunks = peek_mark(chunks, _COLUMNAR_STARTS)
+                verbatim = mark is not None
+            if not verbatim:  # or else what looks like a byte-order mark is content
+                self.encoding, chunks = _find_encoding(chunks, options.encoding)
             yield from (
                 chunks if self.encoding == UTF8 else _convert(chunks, self.encoding, self.path)
             )
@@ -94,6 +105,40 @@ class Document:
         self._peeked = len(head)
         return head.removeprefix(codecs.BOM_UTF8)
 
+    def first_lines(self) -> list[bytes]:
+        """The whole lines among the first bytes, with their ends. They are not used up."""
+        head = self.head(lambda head: len(head) > SAMPLE + len(codecs.BOM_UTF8))
+        lines = head[:SAMPLE].splitlines(keepends=True)
+        return lines[:-1] or lines if len(head) > SAMPLE else lines
+
+    def random_access(self) -> IO[bytes] | UrlFile:
+        """The content as a file that can seek, copied to scratch if need be. Call `head` first."""
+        if not self._is_compressed and is_url(self.path):
+            remote = UrlFile(self.path, self.reading.stop)
+            if remote.seekable():
+                self.close()
+                return remote
+            remote.close()
+        elif not self._is_compressed and self.path != STANDARD_INPUT:
+            try:
+                if os.path.isfile(self._location):
+                    return open(self._location, "rb")
+            except OSError as error:
+                raise unreadable(self.path, error) from error
+        folder = self.reading.options.scratch or tempfile.gettempdir()
+        try:
+            with ExitStack() as stack:
+                copy = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+                copy.writelines(self._chunks)
+                copy.flush()
+                stack.pop_all()
+        except OSError as error:
+            raise StorageError(
+                f"{self.place()}: cannot copy it to {printable(str(folder))}: "
+                f"{error.strerror}. Choose another --scratch, or give a plain file."
+            ) from error
+        return copy
+
     def chunks(self) -> Chunks:
         """The content, exactly."""
         return _watch_utf8(self._chunks, self._not_utf8)
@@ -109,20 +154,20 @@ class Document:
     def line_chunks(self) -> Chunks:
         """The content, cut anywhere but inside a CRLF, and with a line end after the last line."""
         pending, ended = b"", True
+        ends = (b"\n",) if self.reading.options.newline == "lf" else (b"\n", b"\r")
         for chunk in self.chunks():
             chunk = pending + chunk
-            ended = chunk.endswith((b"\n", b"\r"))
+            ended = chunk.endswith(ends)
             chunk, pending = (chunk[:-1], b"\r") if chunk.endswith(b"\r") else (chunk, b"")
             if chunk:
                 yield chunk
         if pending or not ended:
-            yield pending or b"\n"
+            self.lacks_line_end = not ended
+            yield pending + b"\n" * (not ended)
 
-    def lines(
-        self, longest: int, too_long: Callable[[int], StreamFMError]
-    ) -> Iterator[list[tuple[int, bytes]]]:
-        """Lists of the lines that are not blank, each with its number and its line end."""
-        partial, number = bytearray(), 1
+    def lines(self, what: str, *, blank: bool = False) -> Iterator[list[tuple[int, bytes]]]:
+        """Lists of lines, each with its number and its end, and blank ones only if asked for."""
+        partial, number, longest = bytearray(), 1, self.longest_entry
         for chunk in self.line_chunks():
             *lines, last = (chunk + b".").splitlines(keepends=True)
             if lines:
@@ -132,31 +177,41 @@ class Document:
             numbered = []
             for line in lines:
                 if len(line) > longest and len(line.rstrip(b"\r\n")) > longest:
-                    raise too_long(number)
-                if not (line := line.removeprefix(codecs.BOM_UTF8)).isspace():
+                    raise self.too_long(number, what)
+                if not (line := line.removeprefix(codecs.BOM_UTF8)).isspace() or blank:
                     numbered.append((number, line))
                 number += 1
             if len(partial) > longest:
-                raise too_long(number)
+                raise self.too_long(number, what)
             if numbered:
                 yield numbered
 
+    def place(self, number: int | None = None) -> str:
+        """How a message names this file, and a line, row or entry of it."""
+        return place(self.path, number, self.unit)
+
+    def skip(self, number: int, reason: str) -> None:
+        """Counts a malformed entry if such are to be skipped, and otherwise refuses it."""
+        if not self.reading.options.skip_bad:
+            raise self.error(number, f"{reason} --skip-bad leaves such entries out.") from None
+        self.reading.count(
+            "malformed entries that were skipped", lambda: f"{self.place(number)}: {reason}"
+        )
+
+    def too_long(self, number: int, what: str | None = None) -> StreamFMError:
+        """The error for `what` being over `longest_entry`, or else for a pattern's length."""
+        longest = self.reading.longest
+        if longest is not None and (what is None or self.longest_entry < LONGEST_ENTRY):
+            return MemoryBudgetError(
+                f"{self.place(number)}: the pattern is too long for the memory budget, "
+                f"which allows {longest:,} bytes. Raise --memory, or split the pattern."
+            )
+        limit = f"{self.longest_entry >> 20} MiB"
+        return self.error(number, f"the {what} is over the limit of {limit}. Split it up.")
+
     def error(self, line: int | None, message: str) -> InputError:
         """An error that names this file and the line."""
-        return InputError(f"{place(self.path, line)}: {message}")
-
-
-def known_encoding(name: str | None) -> str | None:
-    """The usual name of the encoding that the user asked for."""
-    if name is None:
-        return None
-    try:
-        "".encode(name)  # refuses codecs that are not for text, such as base64
-        return codecs.lookup(name).name.removesuffix("-sig")
-    except (LookupError, ValueError):
-        raise UsageError(
-            f"--encoding: '{printable(name)}' is unknown. Try utf-8, latin-1, cp1252 or utf-16-le."
-        ) from None
+        return InputError(f"{self.place(line)}: {message}")
 
 
 def _find_encoding(chunks: Chunks, asked: str | None) -> tuple[str, Chunks]:

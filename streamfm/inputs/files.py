@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from streamfm.errors import InputError, UsageError
+from streamfm.errors import InputError, StreamFMError, UsageError
 from streamfm.inputs.chunks import (
     MARKS,
     STANDARD_INPUT,
@@ -19,20 +19,31 @@ from streamfm.inputs.chunks import (
     read_chunks,
     unreadable,
 )
-from streamfm.inputs.document import Reading
+from streamfm.inputs.columnar import expansion
+from streamfm.inputs.document import Document
+from streamfm.inputs.folders import Found, choose, is_excluded
+from streamfm.inputs.formats import PACKED_SUFFIXES, format_by_name
+from streamfm.inputs.settings import InputOptions, Reading
+from streamfm.inputs.texts import Texts
+from streamfm.inputs.urls import objects_at
+from streamfm.storage import display_name, is_url
+
+Input = str | os.PathLike[str] | Texts
 
 #: How much content is unpacked to measure a ratio of compression, and in what steps.
 _MEASURED, _STEP = 4 << 20, 1 << 12
 _PROBED = 500  # the largest files, and as many others, tell what share is compressed
+_PROBED_URLS = 4  # for their windows, since each takes a request
 
 
 class File(NamedTuple):
-    """An input file as it was when listed."""
+    """An input as it was when listed."""
 
     path: str
     size: int
-    modified: int
-    is_pipe: bool
+    modified: int  # 0 for a URL
+    is_pipe: bool  # or anything else whose size is not known
+    texts: Texts | None = None
 
 
 class Share(NamedTuple):
@@ -44,30 +55,61 @@ class Share(NamedTuple):
     alphabet: str
 
     def is_visible(self) -> bool:
-        """Whether this process sees the files as they were listed."""
+        """Whether this process sees the files as they were listed. URLs are taken on trust."""
+        local = [file for file in self.files if not is_url(file.path)]
         try:
-            return all(_file(f.path, os.stat(Path(self.origin, f.path))) == f for f in self.files)
+            return all(_file(f.path, os.stat(Path(self.origin, f.path))) == f for f in local)
         except OSError:
             return False
 
 
-def list_files(inputs: Sequence[str], output: Path | None, reading: Reading) -> list[File]:
-    """The inputs in order, with each folder replaced by its files in sorted order."""
+def list_files(inputs: Sequence[Input], output: Path | None, reading: Reading) -> list[File]:
+    """The inputs in order, with each folder or prefix replaced by its files in sorted order."""
     if inputs.count(STANDARD_INPUT) > 1:
         raise UsageError("Standard input can be read only once. Give '-' once.")
     files: list[File] = []
+    taken: dict[str, bool] = {}  # whether each file of the folders so far was reached by a link
+    has_folder = False
     try:
-        for path in inputs:
-            status = os.fstat(0) if path == STANDARD_INPUT else os.stat(path)
-            if output is not None and _is_output(path, status, output):
-                raise InputError(f"{place(path)} is both input and output. Choose another output.")
-            if stat.S_ISDIR(status.st_mode) and path != STANDARD_INPUT:
-                files += _walk(path, output, reading)
-            else:
-                files.append(_file(path, status))
+        for given in inputs:
+            found = _find(given, output, reading)
+            if isinstance(found, File):
+                files.append(found)
+                continue
+            has_folder = True
+            for file, _, real, is_link in choose(str(given), found, reading):
+                if real not in taken or not (is_link or taken[real]):
+                    files.append(file)
+                    taken[real] = is_link
     except OSError as error:
         raise unreadable(error.filename or STANDARD_INPUT, error) from error
+    if (reading.options.include or reading.options.exclude) and not has_folder:
+        raise UsageError(
+            "--include and --exclude choose among the files of a folder, and no input is one. "
+            "Leave them out, or give the folder."
+        )
     return files
+
+
+def _find(given: Input, output: Path | None, reading: Reading) -> File | list[Found[File]]:
+    """A single input, or all that a folder holds."""
+    if isinstance(given, Texts):
+        return File("texts", 0, 0, True, given)
+    path = os.fspath(given)
+    if is_url(path):
+        is_prefix, objects = objects_at(path, reading.stop)
+        files = [File(url, size or 0, 0, size is None) for url, size in objects]
+        if not is_prefix:
+            return files[0]
+        files.sort(key=lambda file: file.path.split("/"))
+        start = len(path.rstrip("/")) + 1
+        return [Found(file, file.path[start:], file.path, False) for file in files]
+    status = os.fstat(0) if path == STANDARD_INPUT else os.stat(path)
+    if output is not None and _is_output(path, status, output):
+        raise InputError(f"{place(path)} is both input and output. Choose another output.")
+    if stat.S_ISDIR(status.st_mode) and path != STANDARD_INPUT:
+        return list(_walk(path, output, reading))
+    return _file(path, status)
 
 
 def _file(path: str, status: os.stat_result) -> File:
@@ -83,13 +125,13 @@ def _is_output(path: str, status: os.stat_result, output: Path) -> bool:
     return inside or os.path.samestat(status, output.stat())
 
 
-def _walk(top: str, output: Path | None, reading: Reading) -> Iterator[File]:
+def _walk(top: str, output: Path | None, reading: Reading) -> Iterator[Found[File]]:
     """The regular files under a folder. Links are followed, but no folder is entered twice."""
     entered = set()
-    stack = [top]
+    stack = [(top, "", os.path.realpath(top))]
     own = output.stat() if output is not None and output.exists() else None
     while stack:
-        path = stack.pop()
+        path, relative, real = stack.pop()
         if output is not None and _is_scratch(path, output):
             continue
         status = os.lstat(path)
@@ -97,17 +139,27 @@ def _walk(top: str, output: Path | None, reading: Reading) -> Iterator[File]:
         if is_link and not os.path.exists(path):
             reading.warn_once("link", f"{place(path)} is a broken link. Such links are left out.")
             continue
-        status = os.stat(path) if is_link else status
+        if is_link:
+            status, real = os.stat(path), os.path.realpath(path)
         # Only a link can lead into the output without passing the output itself.
         if own is not None and os.path.samestat(status, own):
             continue
         if is_link and output is not None and _is_output(path, status, output):
             continue
         if stat.S_ISREG(status.st_mode):
-            yield _file(path, status)
+            yield Found(_file(path, status), relative, real, is_link)
+        elif relative and is_excluded(relative, reading.options):
+            continue
         elif stat.S_ISDIR(status.st_mode) and (status.st_dev, status.st_ino) not in entered:
             entered.add((status.st_dev, status.st_ino))
-            stack += [os.path.join(path, name) for name in sorted(os.listdir(path), reverse=True)]
+            stack += [
+                (
+                    os.path.join(path, name),
+                    f"{relative}/{name}".lstrip("/"),
+                    os.path.join(real, name),
+                )
+                for name in sorted(os.listdir(path), reverse=True)
+            ]
 
 
 def _is_scratch(path: str, output: Path) -> bool:
@@ -115,22 +167,59 @@ def _is_scratch(path: str, output: Path) -> bool:
     return name.startswith(f".{output.name}.") and Path(folder).resolve() == output.parent.resolve()
 
 
-def content_size(files: Sequence[File]) -> int:
+def _probed(files: Sequence[File]) -> list[File]:
+    largest = sorted((file for file in files if not file.is_pipe), key=lambda file: -file.size)
+    return largest[:_PROBED] + largest[_PROBED :: len(files) // _PROBED + 1]
+
+
+def content_size(files: Sequence[File], reading: Reading) -> int:
     """About how many bytes the files unpack to. The largest compressed one sets the ratio."""
-    largest = sorted(files, key=lambda file: -file.size)
-    probed = largest[:_PROBED] + largest[_PROBED :: len(files) // _PROBED + 1]
+    probed = _probed(files)
+    total = max(1, sum(file.size for file in probed))
+    growth = 1.0
+    tables = [file for file in probed if format_by_name(display_name(file.path)) == "parquet"]
     packed = [file for file in probed if _is_compressed(file.path)]
-    ratio = _ratio(packed[0].path) if packed else 1
-    share = sum(file.size for file in packed) / max(1, sum(file.size for file in probed))
-    return round(sum(file.size for file in files) * (1 + (ratio - 1) * share))
+    for kind, ratio in [(packed, _ratio), (tables, _parquet_ratio)]:
+        if kind:
+            growth += (ratio(kind[0].path, reading) - 1) * sum(file.size for file in kind) / total
+    return round(sum(file.size for file in files) * growth)
+
+
+def largest_window(paths: Sequence[File] | str | os.PathLike[str]) -> int:
+    """The largest window that xz or zstd states at the start of these files, or of this one.
+
+    It is 0 for other files, and for a pipe, which cannot be looked at twice.
+    """
+    reading = Reading(InputOptions(window_limit=_STEP), block_size=_STEP)
+    if isinstance(paths, str | os.PathLike):
+        path = os.fspath(paths)
+        paths = [
+            File(path, 0, 0, path == STANDARD_INPUT or not (is_url(path) or os.path.isfile(path)))
+        ]
+    probed = [file.path for file in _probed(paths)]
+    remote = [path for path in probed if is_url(path) and _is_compressed(path)]
+    for path in [path for path in probed if not is_url(path)] + remote[:_PROBED_URLS]:
+        with closing(read_chunks(path, _STEP)) as chunks, suppress(StreamFMError):
+            next(decompress(chunks, path, reading), None)
+    return reading.window
 
 
 def _is_compressed(path: str) -> bool:
+    if is_url(path):
+        return bool(PACKED_SUFFIXES.search(display_name(path)))
     with closing(read_chunks(path, 16)) as chunks:
         return peek_mark(chunks, MARKS)[0] is not None
 
 
-def _ratio(path: str) -> float:
+def _parquet_ratio(path: str, reading: Reading) -> float:
+    with closing(Document(path, reading)) as document, suppress(InputError):
+        if not _is_compressed(path) and document.head(lambda head: len(head) > 4)[:4] == b"PAR1":
+            return max(1, expansion(document))
+    return 1
+
+
+def _ratio(path: str, reading: Reading) -> float:
+    measuring = Reading(reading.options, block_size=_MEASURED)
     read = made = measured_at = 0
 
     def counted(chunk: bytes) -> bytes:
@@ -139,8 +228,8 @@ def _ratio(path: str) -> float:
         return chunk
 
     # Damage is reported when the file is read in earnest.
-    with closing(read_chunks(path, _STEP)) as chunks, suppress(InputError):
-        for content in decompress(map(counted, chunks), path, _MEASURED):
+    with closing(read_chunks(path, _STEP, reading.stop)) as chunks, suppress(StreamFMError):
+        for content in decompress(map(counted, chunks), path, measuring):
             if made >= _MEASURED and measured_at != read:  # all that was read is now unpacked
                 break
             made, measured_at = made + len(content), read

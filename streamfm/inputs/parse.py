@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints, Strings
+from streamfm.arrays import Ints, Strings
 from streamfm.errors import InputError
 from streamfm.inputs import scan
-from streamfm.inputs.chunks import place
+from streamfm.inputs.blocks import Parsed
 from streamfm.inputs.document import Document
-from streamfm.inputs.formats import FASTA, FASTQ
+from streamfm.inputs.formats import FASTA, FASTQ, PATTERN_LINES, RECORD_LINES
 
 #: A stretch has at most one entry for this many bytes of the block size.
 _BYTES_PER_ENTRY = 16
@@ -26,37 +26,30 @@ _FAULTS = {
     scan.STRAY_HEADER: "there is a '>' inside a sequence. "
     "If files were joined, put a line end between them.",
     scan.BINARY: f"there is a zero byte inside a sequence. {_REPAIR}",
+    scan.PROSE: "this line is neither a header nor sequence. Remove it, or start it with ';'.",
     scan.NO_PLUS: f"the FASTQ entry has no '+' line and no qualities. {_REPAIR}",
     scan.FEW_QUALITIES: f"the FASTQ entry's qualities are shorter than its sequence. {_REPAIR}",
     scan.MANY_QUALITIES: "the FASTQ entry's qualities are longer or shorter than its sequence. "
     + _REPAIR,
 }
+_EXPECTED = {"bytes": scan.ANYTHING, "dna": scan.DNA, "protein": scan.PROTEIN}
 _FAULTS_OF_ENTRIES = (scan.NO_PLUS, scan.FEW_QUALITIES, scan.MANY_QUALITIES)
 
 
-@dataclass(frozen=True, slots=True)
-class Parsed:
-    """A stretch of a parsed file. What precedes the first start continues the entry before."""
-
-    text: Bytes
-    starts: Ints
-    names: Strings
-    lines: Ints
-    entries: Bytes
-    entry_starts: Ints
-    unfinished: bool  # whether the next stretch may continue the last entry
-
-
-def parse(
-    document: Document, layout: int, *, trim: bool = True, keep: bool = False
-) -> Iterator[Parsed]:
+def parse(document: Document, layout: int) -> Iterator[Parsed]:
     """The entries of a document in one of the kernel's layouts. The last stretch is finished."""
-    limit = document.reading.block_size
+    reading = document.reading
+    limit, keep, only_lf = reading.block_size, reading.keep, reading.options.newline == "lf"
+    trim = reading.alphabet != "bytes" or layout in (FASTA, FASTQ)
     state = np.zeros(scan.SLOTS, np.int64)
-    state[scan.LINE] = 1
+    state[scan.LINE], state[scan.EXPECTED] = 1, _EXPECTED[reading.alphabet]
+    state[scan.OTHER_END] = ord("\n" if only_lf else "\r")
     buffers = _buffers(document, 0, state)
     left = b""
-    for chunk in document.line_chunks():
+    chunks = document.line_chunks()
+    if not only_lf and (layout == RECORD_LINES or (layout == PATTERN_LINES and not trim)):
+        chunks = _watch_line_ends(document, chunks)
+    for chunk in chunks:
         at, end = 0, len(left) + len(chunk)
         if end + scan.PADDING > len(buffers.data):
             buffers = _buffers(document, end + end // 8, state)
@@ -78,10 +71,25 @@ def parse(
     yield _collect(buffers)
 
 
+def _watch_line_ends(document: Document, chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """The chunks unchanged. Warns if some lines end in a lone CR, and others do not."""
+    has_lf = has_cr = False
+    for chunk in chunks:
+        has_lf = has_lf or (b"\n" in chunk and not document.lacks_line_end)
+        has_cr = has_cr or (b"\r" in chunk and bool(re.search(rb"\r(?!\n)", chunk)))
+        if has_lf and has_cr:
+            document.reading.warn_once(
+                "line ends",
+                f"{document.place()} has mixed line ends, and each lone CR is taken for one. "
+                "Give --newline lf to cut and number the lines as grep does.",
+            )
+        yield chunk
+
+
 def _buffers(document: Document, size: int, state: Ints) -> scan.Buffers:
     """Arrays that hold whatever the kernel can make of `size` bytes."""
     limit = document.reading.block_size
-    prefix = bytearray(os.fsencode(document.path) + b":" + bytes(scan.PADDING))
+    prefix = bytearray(os.fsencode(document.name) + b":" + bytes(scan.PADDING))
     data, text, entries = (np.empty(size + scan.PADDING, np.uint8) for _ in range(3))
     names = np.empty(max(size, limit) + len(prefix), np.uint8)
     starts, name_starts, entry_starts, lines = np.empty(
@@ -117,17 +125,19 @@ def _check(document: Document, state: Ints, layout: int) -> None:
     if (line := state[scan.GAP_LINE]) and layout == FASTA:
         document.reading.warn_once(
             "gaps",
-            f"{place(document.path, line)}: alignment gaps ('-' or '.') keep their coordinates "
+            f"{document.place(line)}: alignment gaps ('-' or '.') keep their coordinates "
             "and match nothing. Remove them to find matches across them.",
         )
     if line := state[scan.ODD_LINE]:
         document.reading.warn_once(
             "odd symbols",
-            f"{place(document.path, line)}: a sequence has control or non-ASCII characters, "
+            f"{document.place(line)}: a sequence has control or non-ASCII characters, "
             "and each of their bytes takes a coordinate. Remove them if they are not meant.",
         )
 
 
 def _fault(document: Document, state: Ints, layout: int, fault: int) -> InputError:
+    if state[scan.SINCE_DOUBT] and fault in (scan.MANY_QUALITIES, scan.NO_HEADER):
+        fault = scan.FEW_QUALITIES  # what passed for more of them was the next entry
     line = state[scan.ENTRY_LINE if fault in _FAULTS_OF_ENTRIES else scan.LINE]
     return document.error(line, _FAULTS[fault].format(mark="@" if layout == FASTQ else ">"))

@@ -3,143 +3,139 @@
 from __future__ import annotations
 
 import os
-import string
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import replace
 from threading import Event
+from typing import Any
 
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, Strings
-from streamfm.errors import MemoryBudgetError, printable
-from streamfm.inputs import scan
-from streamfm.inputs.checks import among
-from streamfm.inputs.chunks import place
-from streamfm.inputs.document import (
+from streamfm.errors import UsageError, printable
+from streamfm.inputs.blocks import Parsed, PatternBlock
+from streamfm.inputs.checks import check_case
+from streamfm.inputs.document import Document, entry_allowance
+from streamfm.inputs.entries import parse_entries
+from streamfm.inputs.formats import PATTERN_FORMATS
+from streamfm.inputs.normalize import normalize
+from streamfm.inputs.primers import SequenceCheck
+from streamfm.inputs.settings import (
     ALPHABETS,
     BLOCK_SIZE,
-    Document,
+    InputOptions,
     Reading,
     Warn,
     check_choice,
     ignore,
-    known_encoding,
 )
-from streamfm.inputs.formats import JSON_LINES, PATTERN_FORMATS, PATTERN_PARSERS
-from streamfm.inputs.jsonl import parse_jsonl
-from streamfm.inputs.parse import Parsed, parse
 from streamfm.inputs.sniff import sniff_patterns
+from streamfm.inputs.splits import EntryWriter
 
-#: An entry may take this many bytes for each of its pattern's, as a JSON escape does.
-_BYTES_PER_SYMBOL = 6
 _SHOWN = 40
-
-
-@dataclass(frozen=True, slots=True)
-class PatternBlock:
-    """Patterns, their names (perhaps the same object) and, if kept, their entries' own bytes."""
-
-    patterns: Strings
-    names: Strings
-    entries: Strings | None = None
-
-    def __len__(self) -> int:
-        return len(self.patterns)
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that the block takes."""
-        names = 0 if self.names is self.patterns else self.names.nbytes
-        return self.patterns.nbytes + names + (0 if self.entries is None else self.entries.nbytes)
-
-    def slice(self, start: int, stop: int) -> PatternBlock:
-        """Patterns `start` to `stop`, sharing their bytes with these."""
-        patterns = self.patterns.slice(start, stop)
-        names = patterns if self.names is self.patterns else self.names.slice(start, stop)
-        entries = None if self.entries is None else self.entries.slice(start, stop)
-        return PatternBlock(patterns, names, entries)
-
-    @classmethod
-    def join(cls, blocks: Sequence[PatternBlock]) -> PatternBlock:
-        """The patterns of all the blocks, in order. Entries are kept if every block has them."""
-        names = patterns = Strings.join([block.patterns for block in blocks])
-        if any(block.names is not block.patterns for block in blocks):
-            names = Strings.join([block.names for block in blocks])
-        kept = [block.entries for block in blocks if block.entries is not None]
-        return cls(patterns, names, Strings.join(kept) if len(kept) == len(blocks) > 0 else None)
 
 
 def read_patterns(
     source: str | os.PathLike[str],
+    options: InputOptions | None = None,
     *,
-    alphabet: str,
-    format: str = "auto",
-    field: str | None = None,
-    encoding: str | None = None,
     longest: int,
     keep_entries: bool = False,
+    writers: Sequence[EntryWriter] = (),
+    allow_codes: bool = False,
     warn: Warn = ignore,
     block_size: int = BLOCK_SIZE,
     stop: Event | None = None,
+    **changes: Any,
 ) -> Generator[PatternBlock]:
-    """The patterns of a file, a pipe or "-", for an index of this alphabet. No block is empty.
+    """The patterns of a file, a pipe, "-" or a URL. No block is empty.
 
+    Further keywords are fields of `options`, whose `alphabet` must be that of the index.
+    `writers` imply `keep_entries`. With `allow_codes`, N and its like bring no warning.
     A pattern of over `longest` bytes raises `MemoryBudgetError` before it is read whole.
-    Setting `stop` makes a read that waits on a pipe raise `InputError`.
+    Setting `stop` makes a read that waits raise `InputError`.
     """
-    check_choice("--pattern-format", format, PATTERN_FORMATS)
-    check_choice("alphabet", alphabet, ALPHABETS)
-    path, reading = os.fspath(source), Reading(known_encoding(encoding), warn, block_size, stop)
+    options = _checked(options, changes)
+    keep = keep_entries or bool(writers)
+    reading = Reading(options, warn, block_size, stop, options.alphabet, longest, keep, writers)
     reading.warned["gaps"] = ""  # the warning about unmatchable patterns covers them
-    unmatchable = _Unmatchable(alphabet)
-    with closing(Document(path, reading)) as document:
-        format = sniff_patterns(document, format, field, alphabet)
-        trim = alphabet != "bytes" or format in ("fasta", "fastq")
-        if PATTERN_PARSERS[format] == JSON_LINES:
-            stretches = parse_jsonl(
-                document,
-                [field] if field else ["pattern", "text"],
-                trim=trim,
-                numbered=False,
-                keep=keep_entries,
-                longest=_longest_entry(longest),
-                too_long=partial(_too_long, path, longest),
-            )
-        else:
-            stretches = parse(document, PATTERN_PARSERS[format], trim=trim, keep=keep_entries)
-        for block, lines in _whole_patterns(stretches, path, longest):
-            unmatchable.add(block.patterns, lines)
+    with closing(Document(os.fspath(source), reading)) as document:
+        format = sniff_patterns(document)
+        finisher = _Finisher(reading, allow_codes, may_tidy=format != "fastq")
+        stretches = parse_entries(document, format)
+        for block, lines in _whole_patterns(stretches, document, longest):
             names = block.patterns if format == "lines" else block.names
-            yield PatternBlock(block.patterns, names, block.entries if keep_entries else None)
-    unmatchable.report(warn, f"{place(path)}, line")
+            patterns = finisher.apply(block.patterns, lines, f"{document.place()}, {document.unit}")
+            if options.normalize and (over := patterns.lengths > longest).any():
+                raise document.too_long(lines[over.argmax()])
+            yield PatternBlock(patterns, names, block.entries if keep else None, block.last)
+    finisher.report()
 
 
 def patterns_from_arguments(
-    values: Sequence[bytes], *, alphabet: str, warn: Warn = ignore
+    values: Sequence[bytes],
+    options: InputOptions | None = None,
+    *,
+    allow_codes: bool = False,
+    warn: Warn = ignore,
+    **changes: Any,
 ) -> PatternBlock:
     """Patterns given one by one. Unlike an empty line, an empty value is a pattern."""
-    patterns = Strings.of(values if alphabet == "bytes" else map(bytes.strip, values))
-    unmatchable = _Unmatchable(alphabet)
-    unmatchable.add(patterns, np.arange(1, len(patterns) + 1))
-    unmatchable.report(warn, "pattern")
-    return PatternBlock(patterns, patterns)
+    options = _checked(options, changes)
+    if options.id_field or options.skip_bad or options.newline != "any":
+        raise UsageError("--id-field, --skip-bad and --newline are for a pattern file, not for -e.")
+    if options.fields or options.encoding or options.format != "auto":
+        warn(
+            "--field, --pattern-format and --encoding are for a pattern file, and -e ignores them."
+        )
+    names = Strings.of(values if options.alphabet == "bytes" else map(bytes.strip, values))
+    finisher = _Finisher(Reading(options, warn, alphabet=options.alphabet), allow_codes, True)
+    patterns = finisher.apply(names, np.arange(1, len(names) + 1), "pattern")
+    finisher.report()
+    return PatternBlock(patterns, names)
 
 
-def _longest_entry(longest: int) -> int:
-    return _BYTES_PER_SYMBOL * longest + 2 * scan.LONGEST_HEADER
+def _checked(options: InputOptions | None, changes: dict[str, Any]) -> InputOptions:
+    options = replace(options or InputOptions(), **changes)
+    check_choice("--pattern-format", options.format, PATTERN_FORMATS)
+    check_choice("alphabet", options.alphabet, ALPHABETS)
+    if options.include or options.exclude:
+        raise UsageError("--include and --exclude are for folders, not for a pattern file.")
+    return options
 
 
-def _too_long(path: str, longest: int, line: int) -> MemoryBudgetError:
-    return MemoryBudgetError(
-        f"{place(path, line)}: the pattern is too long for the memory budget, "
-        f"which allows {longest:,} bytes. Raise --memory, or split the pattern."
-    )
+class _Finisher:
+    """Makes patterns ready for their index, and warns of those that will find nothing."""
+
+    def __init__(self, reading: Reading, allow_codes: bool, may_tidy: bool) -> None:
+        self._reading, self._may_tidy = reading, may_tidy
+        self._sequences = SequenceCheck(reading, allow_codes)
+        self._where = ""
+
+    def apply(self, given: Strings, lines: Ints, where: str) -> Strings:
+        """`where` precedes a line's number in a message."""
+        self._where = where
+        if self._reading.alphabet != "bytes":
+            return self._sequences.apply(given, lines, may_tidy=self._may_tidy)
+        if not self._reading.options.normalize:
+            check_case(self._reading, given.data, "a pattern")
+            return given
+        patterns = normalize(given)
+        if len(lost := np.flatnonzero((patterns.lengths == 0) & (given.lengths > 0))):
+            self._reading.count(
+                "patterns with no letter or digit, which a normalised index cannot find",
+                lambda: f"{where} {lines[lost[0]]}: '{printable(given[lost[0]][:_SHOWN])}'.",
+                len(lost),
+            )
+        return patterns
+
+    def report(self) -> None:
+        self._sequences.report(self._where)
+        self._reading.report()
 
 
 def _whole_patterns(
-    stretches: Iterator[Parsed], path: str, longest: int
+    stretches: Iterator[Parsed], document: Document, longest: int
 ) -> Iterator[tuple[PatternBlock, Ints]]:
     """Keeps back each stretch's unfinished entry. Yields the others, with their line numbers."""
     texts, entries = _Seam(), _Seam()
@@ -149,16 +145,14 @@ def _whole_patterns(
         count = len(lines) - parsed.unfinished
         offsets = texts.add(parsed.text, parsed.starts, len(line))
         entry_offsets = entries.add(parsed.entries, parsed.entry_starts, len(line))
-        over = (np.diff(offsets) > longest) | (np.diff(entry_offsets) > _longest_entry(longest))
+        over = (np.diff(offsets) > longest) | (np.diff(entry_offsets) > entry_allowance(longest))
         if over.any():
-            raise _too_long(path, longest, lines[over.argmax()])
+            raise document.too_long(lines[over.argmax()])
         name, line = names.slice(count, len(lines)), lines[count:]
         if count:
-            patterns, kept = (
-                texts.cut(offsets[: count + 1]),
-                entries.cut(entry_offsets[: count + 1]),
-            )
-            yield PatternBlock(patterns, names.slice(0, count), kept), lines[:count]
+            patterns = texts.cut(offsets[: count + 1])
+            kept = entries.cut(entry_offsets[: count + 1])
+            yield PatternBlock(patterns, names.slice(0, count), kept, parsed.last), lines[:count]
 
 
 class _Seam:
@@ -183,38 +177,3 @@ class _Seam:
         self._parts = [data[offsets[-1] :].copy()]
         self._size = len(self._parts[0])
         return Strings(data[: offsets[-1]], offsets)
-
-
-class _Unmatchable:
-    """Counts the patterns that have a character which no sequence can match."""
-
-    def __init__(self, alphabet: str) -> None:
-        self._alphabet = alphabet
-        self._count = self._line = 0
-        self._example = b""
-
-    def add(self, patterns: Strings, lines: Ints) -> None:
-        if self._alphabet == "bytes":
-            return
-        if self._alphabet == "dna":
-            fine = among(patterns.data, b"ACGTU")
-        else:
-            fine = among(patterns.data, string.ascii_letters.encode()) | (patterns.data == ord("*"))
-        if fine.all():
-            return
-        filled = np.flatnonzero(patterns.lengths)
-        faulty = filled[~np.logical_and.reduceat(fine, patterns.offsets[filled])]
-        if not self._count:
-            self._line, self._example = lines[faulty[0]], patterns[faulty[0]][: _SHOWN + 1]
-        self._count += len(faulty)
-
-    def report(self, warn: Warn, where: str) -> None:
-        if not self._count:
-            return
-        subject = "1 pattern has" if self._count == 1 else f"{self._count:,} patterns have"
-        kind = "DNA" if self._alphabet == "dna" else "protein"
-        example = printable(self._example[:_SHOWN]) + "..." * (len(self._example) > _SHOWN)
-        warn(
-            f"{subject} characters that a {kind} index cannot match (ambiguity codes, a title, "
-            f"a second column?). The first is {where} {self._line}: '{example}'."
-        )

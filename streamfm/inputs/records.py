@@ -7,66 +7,33 @@ from __future__ import annotations
 
 import hashlib
 import os
+from asyncio import AbstractEventLoop
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from threading import Event
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import numpy as np
-
-from streamfm.arrays import Bytes, Ints, Strings, offsets_of
-from streamfm.errors import InputError, printable
-from streamfm.inputs.checks import SeenNames, Strangers
+from streamfm.arrays import Strings
+from streamfm.errors import InputError, UsageError, printable
+from streamfm.inputs.blocks import Parsed, RecordBlock
+from streamfm.inputs.checks import SeenNames, Strangers, check_case
 from streamfm.inputs.chunks import place
-from streamfm.inputs.document import (
-    ALPHABETS,
-    BLOCK_SIZE,
-    UTF8,
-    Document,
-    Reading,
-    Warn,
-    check_choice,
-    ignore,
-    known_encoding,
-)
-from streamfm.inputs.files import Share, content_size, list_files
-from streamfm.inputs.formats import JSON_LINES, RECORD_FORMATS, RECORD_PARSERS, WHOLE_FILE
-from streamfm.inputs.jsonl import parse_jsonl
-from streamfm.inputs.parse import Parsed, parse
+from streamfm.inputs.document import Document
+from streamfm.inputs.entries import parse_entries
+from streamfm.inputs.fields import parse_rows
+from streamfm.inputs.files import Input, Share, content_size, largest_window, list_files
+from streamfm.inputs.formats import RECORD_FORMATS
+from streamfm.inputs.normalize import normalize_records
+from streamfm.inputs.settings import BLOCK_SIZE, InputOptions, Reading, Warn, check_choice, ignore
 from streamfm.inputs.sniff import sniff_alphabet, sniff_records
+from streamfm.inputs.texts import Texts, text_rows
+from streamfm.storage import is_url
 
 _KINDS = {"dna": "DNA", "protein": "protein", "bytes": "text"}
 _NAME_WIDTH = 100
-
-
-@dataclass(frozen=True, slots=True)
-class RecordBlock:
-    """Records' content without separators. Text before `starts[0]` continues the record before."""
-
-    text: Bytes
-    starts: Ints
-    names: Strings
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that the block takes."""
-        return self.text.nbytes + self.starts.nbytes + self.names.nbytes
-
-    @classmethod
-    def join(cls, blocks: Sequence[RecordBlock]) -> RecordBlock:
-        """Consecutive blocks as one."""
-        if len(blocks) <= 1:
-            empty = Strings.of([])
-            return blocks[0] if blocks else cls(empty.data, empty.lengths, empty)
-        shifts = offsets_of(np.array([len(block.text) for block in blocks], np.int64))
-        return cls(
-            np.concatenate([block.text for block in blocks]),
-            np.concatenate([b.starts + shift for b, shift in zip(blocks, shifts, strict=False)]),
-            Strings.join([block.names for block in blocks]),
-        )
 
 
 class _Sniffed(NamedTuple):
@@ -75,76 +42,110 @@ class _Sniffed(NamedTuple):
     document: Document
     format: str | None
     alphabet: str | None
+    texts: Texts | None = None
 
 
 class RecordReader:
-    """Reads files, folders, pipes and "-" as blocks of records. It can be iterated once.
+    """Reads files, folders, pipes, "-", URLs and `Texts` as blocks of records, once.
 
-    `alphabet`, `model` (the file that settled it), `listed`, `files`, `size` and `fingerprint` hold
-    from the start; `formats` and `encodings` after the last block.
-    Setting `stop` makes a read that waits on a pipe raise `InputError`.
+    `alphabet`, `model` (the file that settled it), `listed`, `files`, `size`, `window` and
+    `fingerprint` hold from the start; `formats` and `encodings` after the last block.
+    Setting `stop` makes a read that waits raise `InputError`.
     """
 
     def __init__(
         self,
-        inputs: Sequence[str | os.PathLike[str]] | Share,
+        inputs: Sequence[Input] | Share,
+        options: InputOptions | None = None,
         *,
-        format: str = "auto",
-        field: str | None = None,
-        encoding: str | None = None,
-        alphabet: str = "auto",
         output: Path | None = None,
         warn: Warn = ignore,
         block_size: int = BLOCK_SIZE,
         stop: Event | None = None,
+        loop: AbstractEventLoop | None = None,
+        **changes: Any,
     ) -> None:
-        if isinstance(inputs, str | bytes | os.PathLike):
+        """Further keywords are fields of `options`.
+
+        Async `Texts` are run on `loop`, which must be running in another thread than the reader.
+        """
+        if isinstance(inputs, str | bytes | os.PathLike | Texts):
             raise TypeError("inputs must be a list of paths, not one path")
-        check_choice("--format", format, RECORD_FORMATS)
-        check_choice("--alphabet", alphabet, ("auto", *ALPHABETS))
-        self._format, self._field, self._asked_alphabet = format, field, alphabet
-        self._reading = Reading(known_encoding(encoding), warn, block_size, stop)
+        self._options = options = replace(options or InputOptions(), **changes)
+        check_choice("--format", options.format, RECORD_FORMATS)
+        self._reading, self._loop = Reading(options, warn, block_size, stop), loop
         self.warnings = self._reading.warned  #: those given so far, by kind
         if isinstance(inputs, Share):
             self.listed, self._reading.origin = inputs.files, inputs.origin
         else:
-            self.listed = list_files([os.fspath(path) for path in inputs], output, self._reading)
+            self.listed = list_files(inputs, output, self._reading)
+        asks_for_files = options.fields or options.id_field or options.format != "auto"
+        if asks_for_files and self.listed and all(file.texts for file in self.listed):
+            raise UsageError("format, field and id_field do not apply to Texts. Leave them out.")
         self.files = [file.path for file in self.listed]
         self.formats: tuple[str, ...] = ()
         self.encodings: tuple[str, ...] = ()
-        self._unopened = iter(self.files)
+        self._unopened = iter(self.listed)
         self._opened: deque[_Sniffed] = deque()
         self._seen_names = SeenNames()
+        self._old_names: SeenNames | None = None
+        self.model: str | None = None
+        self._has_qualities = False
         if isinstance(inputs, Share):
-            self.model: str | None = inputs.model
-            self.alphabet, self._has_qualities = inputs.alphabet, False
-            return
+            self.model, self.alphabet = inputs.model, inputs.alphabet
+        else:
+            guess = self._guess_alphabet()
+            self.alphabet = guess if options.alphabet == "auto" else options.alphabet
+        self._reading.alphabet = self.alphabet
+        if options.normalize and self.alphabet != "bytes":
+            self.close()
+            raise UsageError(
+                f"--normalize is for text, but the input is taken for {_KINDS[self.alphabet]}. "
+                "Leave it out, or give --alphabet bytes."
+            )
+
+    def _guess_alphabet(self) -> str:
         while self._open_next() and self._opened[-1].alphabet is None:
             pass
-        last = self._opened[-1] if self._opened else None
-        self.model = last.document.path if last else None
-        self._has_qualities = last is not None and last.format == "fastq"
-        formats = {sniffed.format for sniffed in self._opened}
-        guess = (last and last.alphabet) or ("dna" if "fasta" in formats else "bytes")
-        self.alphabet = guess if alphabet == "auto" else alphabet
+        if not self._opened:
+            return "bytes"
+        last = self._opened[-1]
+        self.model, self._has_qualities = last.document.name, last.format == "fastq"
+        has_fasta = any(sniffed.format == "fasta" for sniffed in self._opened)
+        return last.alphabet or ("dna" if has_fasta else "bytes")
 
     @cached_property
     def size(self) -> int | None:
-        """About how many symbols there are in all, or None if an input is a pipe."""
+        """About how many symbols there are in all, or None if an input does not tell its size."""
         if any(file.is_pipe for file in self.listed):
             return None
-        return content_size(self.listed) // (2 if self._has_qualities else 1)
+        return content_size(self.listed, self._reading) // (2 if self._has_qualities else 1)
+
+    @cached_property
+    def window(self) -> int:
+        """The memory that xz or zstd may take for its window, within `window_limit`."""
+        needed = max(self._reading.window, largest_window(self.listed))
+        limit = self._options.window_limit
+        return needed if limit is None else min(needed, limit)
 
     @cached_property
     def fingerprint(self) -> str | None:
-        """Changes with the options, paths, sizes and times; None if an input is a pipe."""
-        if any(file.is_pipe for file in self.listed):
+        """Changes with the options, paths, sizes and times; None unless all inputs are files."""
+        if any(file.is_pipe or is_url(file.path) for file in self.listed):
             return None
-        options = (self._format, self._field, self._reading.encoding, self._asked_alphabet)
+        options = replace(self._options, window_limit=None, scratch=None)
         places = [os.path.abspath(path) for path in self.files]
         return hashlib.sha256(ascii((options, self.listed, places)).encode()).hexdigest()
 
+    def add_old_names(self, names: Strings) -> None:
+        """Before an append: names that the index has already, and that bring a warning."""
+        self._old_names = self._old_names or SeenNames()
+        self._old_names.first_repeat(names)
+
     def __iter__(self) -> Iterator[RecordBlock]:
+        return normalize_records(self._joined()) if self._options.normalize else self._joined()
+
+    def _joined(self) -> Iterator[RecordBlock]:
         blocks: list[RecordBlock] = []
         gathered = 0
         try:
@@ -154,6 +155,7 @@ class RecordReader:
                     blocks, gathered = [], 0
                 blocks.append(block)
                 gathered += block.nbytes
+            self._reading.report()
             if blocks:
                 yield RecordBlock.join(blocks)
         finally:
@@ -172,13 +174,15 @@ class RecordReader:
         self.close()
 
     def _open_next(self) -> bool:
-        path = next(self._unopened, None)
-        if path is None:
+        file = next(self._unopened, None)
+        if file is None:
             return False
-        verbatim = self._format == "text" and self._reading.encoding == UTF8
-        document = Document(path, self._reading, verbatim=verbatim)
+        document = Document(file.path, self._reading)
+        if file.texts is not None:
+            self._opened.append(_Sniffed(document, "text", "bytes", file.texts))
+            return True
         try:
-            format = sniff_records(document, self._format, self._field, self._asked_alphabet)
+            format = sniff_records(document)
             self._opened.append(_Sniffed(document, format, sniff_alphabet(document, format)))
         except BaseException:
             document.close()
@@ -188,58 +192,58 @@ class RecordReader:
 
     def _blocks(self) -> Iterator[RecordBlock]:
         while self._opened or self._open_next():
-            document, format, alphabet = self._opened[0]
-            if format is not None or self.alphabet == "bytes":
-                yield from self._read(document, format or "text", alphabet)
+            if self._opened[0].format is not None or self.alphabet == "bytes":
+                yield from self._read(self._opened[0])
             self._opened.popleft().document.close()
 
-    def _read(self, document: Document, format: str, alphabet: str | None) -> Iterator[RecordBlock]:
-        guessing = self._asked_alphabet == "auto"
-        if guessing and alphabet not in (None, self.alphabet):
-            raise self._mixed(document, None, str(alphabet))
+    def _read(self, sniffed: _Sniffed) -> Iterator[RecordBlock]:
+        document, format = sniffed.document, sniffed.format or "text"
+        guessing = self._options.alphabet == "auto"
+        if guessing and sniffed.alphabet not in (None, self.alphabet):
+            raise self._mixed(document, None, str(sniffed.alphabet))
         strangers = Strangers(self.alphabet) if guessing and self.alphabet != "bytes" else None
-        for parsed in self._parse(document, format):
+        if sniffed.texts is None:
+            stretches = parse_entries(document, format)
+        else:
+            rows = text_rows(document, sniffed.texts, self._loop)
+            stretches = parse_rows(document, rows, plain=True)
+        for parsed in stretches:
             if strangers and (line := strangers.first_line(parsed)):
                 raise self._mixed(document, line, "protein" if self.alphabet == "dna" else "dna")
             self._check_names(document, parsed)
+            if self.alphabet == "bytes":
+                check_case(self._reading, parsed.text, document.place())
             if len(parsed.text) or len(parsed.starts):
                 yield RecordBlock(parsed.text, parsed.starts, parsed.names)
         self.formats = tuple(sorted({*self.formats, format}))
         self.encodings = tuple(sorted({*self.encodings, document.encoding}))
 
-    def _parse(self, document: Document, format: str) -> Iterator[Parsed]:
-        trim, parser = self.alphabet != "bytes", RECORD_PARSERS[format]
-        if parser == WHOLE_FILE:
-            return _whole_file(document)
-        if parser == JSON_LINES:
-            return parse_jsonl(document, [self._field or "text"], trim=trim, numbered=True)
-        return parse(document, parser, trim=trim or format != "lines")
-
     def _check_names(self, document: Document, parsed: Parsed) -> None:
-        if "names" in self._reading.warned:
-            return
-        if (number := self._seen_names.first_repeat(parsed.names)) is not None:
-            self._reading.warn_once(
+        def warn(kind: str, number: int | None, message: str) -> None:
+            if number is not None:
+                name = printable(parsed.names[number][:_NAME_WIDTH])
+                where = document.place(parsed.lines[number])
+                self._reading.warn_once(kind, f"{where}: {message.format(name)}")
+
+        if "names" not in self.warnings:
+            warn(
                 "names",
-                f"{place(document.path, parsed.lines[number])}: duplicate record name "
-                f"'{printable(parsed.names[number][:_NAME_WIDTH])}'. All records are indexed, "
+                self._seen_names.first_repeat(parsed.names),
+                "duplicate record name '{}'. All records are indexed, "
                 "but one whose name is not unique cannot be extracted by name.",
+            )
+        if self._old_names and "old names" not in self.warnings:
+            warn(
+                "old names",
+                self._old_names.first_known(parsed.names),
+                "the index already has a record named '{}'. If this file was indexed before, its "
+                "old part now counts twice; build the index anew with --force.",
             )
 
     def _mixed(self, document: Document, line: int | None, alphabet: str) -> InputError:
-        model = self.model or document.path
         return document.error(
             line,
-            f"this looks like {_KINDS[alphabet]}, but {place(model)} was taken for "
-            f"{_KINDS[self.alphabet]}. Index them apart, or choose with --alphabet or --format.",
+            f"this looks like {_KINDS[alphabet]}, but {place(self.model or document.path)} was "
+            f"taken for {_KINDS[self.alphabet]}. Leave one out (of a folder, with --exclude), "
+            "or choose with --alphabet or --format.",
         )
-
-
-def _whole_file(document: Document) -> Iterator[Parsed]:
-    """A file as one record, named by its path."""
-    no_bytes, no_ints, zero = np.empty(0, np.uint8), np.empty(0, np.int64), np.zeros(1, np.int64)
-    name, no_names = Strings.of([os.fsencode(document.path)]), Strings.of([])
-    yield Parsed(no_bytes, zero, name, zero + 1, no_bytes, zero, unfinished=True)
-    for chunk in document.chunks():
-        text = np.frombuffer(bytearray(chunk), np.uint8)
-        yield Parsed(text, no_ints, no_names, no_ints, no_bytes, no_ints, unfinished=True)

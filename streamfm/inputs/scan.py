@@ -2,8 +2,8 @@
 
 It can stop and resume anywhere in a line, so a chromosome on one line takes no memory. What it
 cannot judge yet (an unfinished header, blanks that may end a line) it leaves for the next call.
-LF, CRLF and CR all end a line. The caller never cuts a CRLF in two, puts a LF at `data[end]`, and
-leaves `PADDING` spare bytes in every byte array, because bytes are moved a word at a time.
+LF and CRLF end a line, and so may CR. The caller never cuts a CRLF in two, and puts a LF at
+`data[end]`. Bytes are moved a word at a time, so every byte array has `PADDING` to spare.
 """
 
 from __future__ import annotations
@@ -22,6 +22,10 @@ NOTHING, SEQUENCE, QUALITY, HEADER, PLAIN, SKIPPED = range(6)
 
 # Faults.
 NO_HEADER, LONG_HEADER, STRAY_HEADER, BINARY, NO_PLUS, FEW_QUALITIES, MANY_QUALITIES = range(1, 8)
+PROSE = 8
+
+# What the lines of FASTA are expected to hold.
+ANYTHING, DNA, PROTEIN = range(3)
 
 # The slots of the state.
 COUNT, TEXT_SIZE, NAMES_SIZE, ENTRIES_SIZE = range(4)  # what the output holds
@@ -29,10 +33,22 @@ LINE, KIND = range(4, 6)  # the current line's number, and what it is if it has 
 DUE, ENTRY_LINE = range(6, 8)  # the current entry's next part, and its first line
 OWED, OWED_LINES = range(8, 10)  # how far the qualities are behind the sequence
 FAULT, GAP_LINE, ODD_LINE = range(10, 13)  # the last two: the first lines with such symbols
-SLOTS = 13
+EXPECTED, OTHER_END = range(13, 15)  # settings; the second is CR, or LF if only that ends a line
+# For wrapped qualities: what was owed a line ago, the first line's width, whether another's
+# differed, and the lines since one that could be the next entry's header (0 if there was none).
+OWED_BEFORE, WIDTH, RAGGED, SINCE_DOUBT = range(15, 19)
+SLOTS = 19
+#: A line of FASTA that is shorter than this is judged whole, to tell prose from sequence.
+_LONGEST_PROSE = 1024
+#: Sequences are spaced in blocks of this many letters, and words are shorter.
+_BLOCK = 10
 
 _LF, _CR, _TAB, _SPACE, _GREATER, _AT, _PLUS, _SEMICOLON, _HASH = b"\n\r\t >@+;#"
 _ZERO, _NINE, _DASH, _DOT, _TILDE = b"09-.~"
+_PERCENT, _BANG, _SLASH, _COLON, _EQUALS, _COMMA, _QUOTE, _LESS = b'%!/:=,"<'
+_LOWER_A, _LOWER_Z, _CASE_BIT = b"az "
+#: A bit for each letter that is no code for a base, counted from a.
+_NOT_BASES = sum(1 << (letter - _LOWER_A) for letter in b"efjlopqz")
 _UTF8_MARK, _MARK_SIZE, _THREE_BYTES = 0xBFBBEF, 3, 0xFFFFFF
 _BARE_PLUS = int.from_bytes(b"\n+\n", "little")
 _NO_BREAK_LEAD, _NO_BREAK_TAIL = "\N{NO-BREAK SPACE}".encode()
@@ -61,9 +77,9 @@ def _is_blank(byte: int) -> bool:
 
 
 @inline
-def _line_end(data: Bytes, at: int) -> int:
+def _line_end(data: Bytes, at: int, other_end: int) -> int:
     while True:
-        ends = equal_mask(data, at, _LF) | equal_mask(data, at, _CR)
+        ends = equal_mask(data, at, _LF) | equal_mask(data, at, other_end)
         if ends:
             return at + trailing_zeros(ends)
         at += 64
@@ -99,9 +115,9 @@ def _append_letters(data: Bytes, first: int, last: int, out: Bytes, size: int) -
     while done < last - first:
         word = load_word(data, first + done)
         store_word(out, size + done, word)
-        unlike = (~word | word >> 1) & _LETTER_BITS
+        unlike = (~word | (word >> 1)) & _LETTER_BITS
         left = last - first - done
-        others |= unlike if left >= 8 else unlike & ((1 << 8 * left) - 1)
+        others |= unlike if left >= 8 else unlike & ((1 << (8 * left)) - 1)
         done += 8
     return others == 0
 
@@ -143,15 +159,63 @@ def _sift_sequence(data: Bytes, first: int, last: int, out: Bytes, state: Ints, 
 
 
 @inline
-def _fasta_line(lead: int, state: Ints) -> int:
-    """What a line of FASTA is, by its first byte that is not blank."""
+def _is_prose(data: Bytes, first: int, last: int, expected: int) -> bool:
+    """Whether a line has the punctuation of a message, or words that a sequence would not have."""
+    word, after_word, has_words, has_strange = 0, False, False, False
+    for at in range(first, last):
+        byte = data[unsigned(at)]
+        if byte == _SEMICOLON:
+            break
+        if byte in (_COLON, _EQUALS, _COMMA, _QUOTE, _LESS):
+            return True
+        letter = byte | _CASE_BIT
+        if _LOWER_A <= letter <= _LOWER_Z:
+            word, has_words = word + 1, has_words or after_word
+            if expected == DNA:
+                has_strange |= (_NOT_BASES >> (letter - _LOWER_A)) & 1 != 0
+            else:
+                has_strange |= byte == letter
+        elif _is_blank(byte):
+            word, after_word = 0, after_word or 0 < word < _BLOCK
+    return has_words and has_strange
+
+
+@inline
+def _fasta_line(lead: int, second: int, state: Ints) -> int:
+    """What a line of FASTA is, by its first bytes that are not blank."""
     if lead == _GREATER:
         return HEADER
     if _is_blank(lead) or lead in (_SEMICOLON, _HASH):
         return SKIPPED
+    if lead <= _AT and state[EXPECTED] != ANYTHING:
+        if lead in (_PERCENT, _BANG) or (lead == _SLASH and second == _SLASH):
+            return SKIPPED
+        if lead == _AT:
+            state[FAULT] = PROSE
     if state[DUE] == NOTHING:
         state[FAULT] = NO_HEADER
     return SEQUENCE
+
+
+@inline
+def _watch_qualities(lead: int, state: Ints) -> None:
+    """Keeps the next entry from passing for the rest of qualities that are too short.
+
+    Qualities may take more lines than the sequence did, and any may start with '@' or '+'. Such
+    lines are an entry if '+' comes two lines after '@', and they are not wrapped at one width.
+    """
+    width, state[OWED_BEFORE] = state[OWED_BEFORE] - state[OWED], state[OWED]
+    if state[WIDTH] <= 0:
+        state[WIDTH] = width
+    elif width != state[WIDTH]:
+        state[RAGGED] = 1
+    if lead == _PLUS and state[SINCE_DOUBT] == 2 and state[RAGGED]:
+        state[FAULT] = FEW_QUALITIES
+    if lead == _AT and state[OWED_LINES] <= 0:
+        state[SINCE_DOUBT] = 1
+    elif state[SINCE_DOUBT]:
+        state[SINCE_DOUBT] += 1
+    state[OWED_LINES] -= 1
 
 
 @inline
@@ -160,15 +224,15 @@ def _fastq_line(lead: int, state: Ints) -> int:
     if state[DUE] == SEQUENCE:
         if lead == _PLUS:
             state[DUE] = QUALITY
+            state[OWED_BEFORE] = state[WIDTH] = state[RAGGED] = 0
             return SKIPPED
         if lead == _AT:
             state[FAULT] = NO_PLUS
         state[OWED_LINES] += not _is_blank(lead)
         return SEQUENCE
     if state[DUE] == QUALITY and (state[OWED] or lead != _AT):
-        if lead == _AT and state[OWED_LINES] <= 0:  # or the next entry could pass for qualities
-            state[FAULT] = FEW_QUALITIES
-        state[OWED_LINES] -= not _is_blank(lead)
+        if not _is_blank(lead):
+            _watch_qualities(lead, state)
         return QUALITY
     if lead != _AT and not _is_blank(lead):
         state[FAULT] = NO_HEADER
@@ -185,7 +249,7 @@ def _begin_entry(buffers: Buffers, first: int, last: int, layout: int) -> None:
     buffers.entry_starts[number] = state[ENTRIES_SIZE]
     buffers.lines[number] = state[ENTRY_LINE] = state[LINE]
     state[COUNT] += 1
-    state[DUE], state[OWED], state[OWED_LINES] = SEQUENCE, 0, 0
+    state[DUE], state[OWED], state[OWED_LINES], state[SINCE_DOUBT] = SEQUENCE, 0, 0, 0
     if layout == RECORD_LINES:
         size = _append(buffers.prefix, 0, len(buffers.prefix) - PADDING, buffers.names, size)
         state[NAMES_SIZE] = _append_number(state[LINE], buffers.names, size)
@@ -197,14 +261,18 @@ def _begin_entry(buffers: Buffers, first: int, last: int, layout: int) -> None:
 
 
 @inline
-def _take(data: Bytes, first: int, last: int, text: Bytes, state: Ints, layout: int) -> None:
-    """Takes in a line, or a part of one."""
+def _take(
+    data: Bytes, first: int, last: int, text: Bytes, state: Ints, layout: int, judge: bool
+) -> None:
+    """Takes in a line, or a part of one. With `judge`, prose is a fault."""
     size = state[TEXT_SIZE]
     if state[KIND] == PLAIN:
         state[TEXT_SIZE] = _append(data, first, last, text, size)
     elif state[KIND] == SEQUENCE:
         if _append_letters(data, first, last, text, size):
             state[TEXT_SIZE] += last - first
+        elif judge and state[EXPECTED] and _is_prose(data, first, last, state[EXPECTED]):
+            state[FAULT] = PROSE
         else:
             state[TEXT_SIZE] = _sift_sequence(data, first, last, text, state, layout)
         state[OWED] += state[TEXT_SIZE] - size
@@ -224,12 +292,12 @@ def _take_tidy_fastq(buffers: Buffers, at: int, stop: int, end: int, keep: bool)
     if stop == end or data[unsigned(at)] != _AT or stop - at > LONGEST_HEADER:
         return 0
     sequence = stop + 1
-    plus = _line_end(data, sequence) + 1
+    plus = _line_end(data, sequence, _CR) + 1
     quality = plus + 2
     last = quality + plus - 1 - sequence
     if last >= end or load_word(data, plus - 1) & _THREE_BYTES != _BARE_PLUS:
         return 0
-    if _line_end(data, quality) != last or data[unsigned(last)] != _LF:
+    if _line_end(data, quality, _CR) != last or data[unsigned(last)] != _LF:
         return 0
     if _is_blank(data[unsigned(quality)]) or _is_blank(data[unsigned(last - 1)]):
         return 0
@@ -256,8 +324,9 @@ def scan(
     Returns how far it got.
     """
     data, state = buffers.data, buffers.state
+    other_end = state[OTHER_END]
     while at < end and state[COUNT] < len(buffers.starts) and state[NAMES_SIZE] < limit:
-        stop = _line_end(data, at)
+        stop = _line_end(data, at, other_end)
         whole, fresh = stop < end, state[KIND] == NOTHING
         if layout == FASTQ and fresh and state[DUE] == NOTHING:
             after = _take_tidy_fastq(buffers, at, stop, end, keep)
@@ -269,6 +338,11 @@ def scan(
             start += _MARK_SIZE  # on any line, because files get concatenated
         first = _skip_blanks(data, start, stop) if trim and fresh else start
         last = stop
+        judge = layout == FASTA and fresh and stop - at < _LONGEST_PROSE
+        if judge and not whole:
+            break
+        if other_end == _LF and whole and last > first and data[unsigned(last - 1)] == _CR:
+            last -= 1
         if not whole and last > first and data[unsigned(last - 1)] == _NO_BREAK_LEAD:
             last -= 1
         last = _drop_blanks(data, first, last) if trim else last
@@ -276,7 +350,7 @@ def scan(
             break
         if fresh:
             if layout == FASTA:
-                kind = _fasta_line(data[unsigned(first)], state)
+                kind = _fasta_line(data[unsigned(first)], data[unsigned(first + 1)], state)
             elif layout == FASTQ:
                 kind = _fastq_line(data[unsigned(first)], state)
             else:
@@ -288,7 +362,7 @@ def scan(
             if kind in (HEADER, PLAIN):
                 _begin_entry(buffers, first, last, layout)
             state[KIND] = kind
-        _take(data, first, last, buffers.text, state, layout)
+        _take(data, first, last, buffers.text, state, layout, judge)
         if state[FAULT]:
             break
         at = stop + 1 if whole else last

@@ -1,65 +1,81 @@
-"""Guesses a document's format and alphabet from its name and its first bytes.
+"""Guesses a document's format and alphabet from its name and its first bytes, and voices doubts.
 
 A guess looks at a fixed amount of content, however much has been read, so it does not depend on
-the chunks. For patterns that is one line, because a pipe may not send a second for a long time.
+the chunks. For plain patterns that is one line, because a pipe may not send a second for a while.
 """
 
 from __future__ import annotations
 
-import os
 import re
-import string
 
-from streamfm.inputs.chunks import place
-from streamfm.inputs.document import Document
-from streamfm.inputs.formats import BY_SUFFIX
-from streamfm.inputs.jsonl import LONGEST_LINE, has_field
+from streamfm.errors import InputError
+from streamfm.inputs import signatures
+from streamfm.inputs.delimited import column_names, find_columns
+from streamfm.inputs.document import COLUMNAR_MARK, LONGEST_ENTRY, SAMPLE, Document
+from streamfm.inputs.fields import listed
+from streamfm.inputs.formats import FORMATS, SEQUENCE_FORMATS, format_by_name, suffix_of
+from streamfm.inputs.jsontext import first_keys, first_object
+from streamfm.inputs.primers import is_plain_line
 from streamfm.inputs.scan import LONGEST_HEADER
+from streamfm.inputs.signatures import alphabet_of, later_entries, nucleotide_share, skip_preamble
 
-SAMPLE = 1 << 16
-NUCLEOTIDES = b"ACGTUNacgtun"
-#: Amino acids that are not also ambiguity codes of DNA.
-AMINO_ACIDS_ONLY = b"EFILPQefilpq"
-
-_PACKED_SUFFIXES = re.compile(r"(\.(gz|bgz|bgzf|bz2|xz|zst|zstd))+$")
-_FOREIGN = {
-    rb"BAM\x01|CRAM[\x01-\x04]": "a BAM or CRAM file. Convert it with `samtools fastq`",
-    rb"PK\x03\x04|PK\x05\x06": "a zip archive or a spreadsheet. Unpack it, or export plain text",
-    rb"\xd0\xcf\x11\xe0": "a spreadsheet or another Office file. Export plain text",
-    rb"7z\xbc\xaf|Rar!\x1a|[^\n]{257}ustar(\x00|  \x00)": "an archive. Unpack it",
-    rb"\x04\x22\x4d\x18": "compressed with LZ4. Unpack it",
-    rb"PAR1\x15": "a Parquet file. Export JSON Lines",
-    rb"\{\\rtf1": "rich text (RTF). Save it as plain text",
-    rb"\x89SFM": "an index. Check the order of the arguments",
-}
-_UNMARKED_UTF16 = rb"\0?(?:[\t-\r -~]\0){4}"
-_PREAMBLE = re.compile(rb"(?:\s|\xef\xbb\xbf|[;#][^\r\n]*)*+")
 _FIRST_LINE = re.compile(rb"\s*+[^\r\n]*+")
-_FASTQ_START = rb"@[^\r\n]*+[\r\n][A-Za-z.*\s-]*+((?<=[\r\n])\+|\Z)"
-_LETTERS = string.ascii_letters.encode()
+_ARRAY_OF_OBJECTS = re.compile(rb'\[\s*(\{\s*["}]|\]\s*$)')
+#: The header of a table that has no telling name, as in a pipe.
+_LIKELY_HEADER = re.compile(
+    rb'(?i)(?=.*\b(id|text|question|prompt|pattern|query)\b)[\w" ]*([,;\t][\w" ]+)+'
+)
+_ALPHABET_BY_SUFFIX = {"faa": "protein", "fna": "dna", "ffn": "dna", "frn": "dna"}
+#: Fewer letters than this may all be bases by chance, in a protein or in a word.
+_SURELY_DNA, _SURELY_NO_WORD = 100, 12
+_AS_TEXT = ", or give --format text to index its bytes"
 
 
-def sniff_records(document: Document, format: str, field: str | None, alphabet: str) -> str | None:
+def sniff_records(document: Document) -> str | None:
     """The format of a file to be indexed, or None if it is blank and could have any."""
-    if format == "text":
-        return format
-    sample = _sample(document)
-    if format != "auto" or alphabet != "bytes":
-        refuse_foreign(document, sample, ", or give --format text to index its bytes")
-    if format != "auto":
-        return format
-    named, body = _format_by_name(document.path), _skip_preamble(sample)
+    options = document.reading.options
+    if options.format == "text":
+        return "text"
+    sample, named = _sample(document), format_by_name(document.name)
+    if columnar := _columnar_format(document, sample):
+        return columnar
+    if options.format != "auto" or options.alphabet != "bytes":
+        refuse_foreign(document, sample, _AS_TEXT)
+        _refuse_other_sequences(document, sample, _AS_TEXT)
+    if options.format != "auto":
+        return options.format
     if not sample.strip() and len(sample) < SAMPLE:
-        return named
+        return named if named in ("text", "jsonl", *SEQUENCE_FORMATS) else None
+    format = _record_format(document, sample, named)
+    _check_name(document, format)
+    if format == "text" and not (options.fields or named == "text"):
+        _doubt_text(document, sample)
+    return format
+
+
+def _record_format(document: Document, sample: bytes, named: str | None) -> str:
+    body, is_marked = skip_preamble(sample), named in SEQUENCE_FORMATS
+    if named == "text" and (signatures.flat_file_format(body) or _starts_with_entry(sample)):
+        _doubt(document, "holds sequences, but is indexed as text because of its name")
     if named in ("text", "jsonl"):
         return named
-    if body.startswith(b">") and (named or _is_fasta(body)):
+    if body.startswith(b">") and (is_marked or signatures.is_fasta(body)):
         return "fasta"
-    if body.startswith(b"@") and (named or _is_fastq(body, len(sample) >= SAMPLE)):
+    if body.startswith(b"@") and (is_marked or signatures.is_fastq(body, len(sample) >= SAMPLE)):
         return "fastq"
-    if body.startswith(b"{") and (field or has_field(_first_line(document), ["text"])):
-        return "jsonl"
-    return named or "text"
+    if format := signatures.flat_file_format(body) or _table_format(document, body, named):
+        return format
+    if body.startswith(b"{"):
+        text = (first_object(_first_line(document)) or {}).get("text", 0)
+        if text is None or type(text) is str:
+            return "jsonl"
+    if document.reading.options.alphabet != "bytes" and named not in ("fasta", "fastq"):
+        return _after_strays(document, sample, named, "text") or "text"
+    return named if named in ("fasta", "fastq") else "text"
+
+
+def _starts_with_entry(sample: bytes) -> bool:
+    return (later_entries(sample) or ("", 0))[1] == 1
 
 
 def sniff_alphabet(document: Document, format: str | None) -> str | None:
@@ -68,40 +84,147 @@ def sniff_alphabet(document: Document, format: str | None) -> str | None:
         return "bytes"
     sample = _sample(document)
     if format == "fasta":
-        return _alphabet_of(b"".join(_sequence_lines(sample)))
-    return None if not sample.strip() else "dna" if format == "fastq" else "bytes"
+        return _fasta_alphabet(document, b"".join(signatures.sequence_lines(sample)))
+    if not sample.strip():
+        return None
+    if format in ("genbank", "embl"):
+        is_protein = re.search(rb"(?:LOCUS|ID )[^\r\n]*\d (?:aa|AA)\b", sample)
+        return "protein" if is_protein else "dna"
+    return "dna" if format == "fastq" else "bytes"
 
 
-def sniff_patterns(document: Document, format: str, field: str | None, alphabet: str) -> str:
+def _fasta_alphabet(document: Document, sequence: bytes) -> str | None:
+    """The name decides where the letters allow both."""
+    guess, share = alphabet_of(sequence), nucleotide_share(sequence)
+    if guess is None or document.reading.options.alphabet != "auto":
+        return guess
+    named = _ALPHABET_BY_SUFFIX.get(suffix_of(document.name))
+    if named == "protein" and (share < 0.9 or signatures.letter_count(sequence) < _SURELY_DNA):
+        guess, is_doubtful = named, share >= 0.9
+    elif named == "dna" and not signatures.count_of(sequence, signatures.AMINO_ACIDS_ONLY):
+        guess, is_doubtful = named, False
+    else:
+        is_doubtful = named != guess if named else guess == "dna" and share < 0.75
+    if is_doubtful:
+        taken, other = ("DNA", "protein") if guess == "dna" else ("protein", "dna")
+        document.reading.warn_once(
+            "alphabet",
+            f"{document.place()} is taken for {taken}, though its name or some of its letters "
+            f"suggest otherwise. If that is wrong, give --alphabet {other}.",
+        )
+    return guess
+
+
+def sniff_patterns(document: Document) -> str:
     """The format of a pattern file. On a text index any line can be a pattern, so names decide."""
+    options, is_text = document.reading.options, document.reading.alphabet == "bytes"
     line = _first_line(document, SAMPLE)
-    head = document.head(lambda head: len(head) > 8 or b"\0" not in head)[:SAMPLE]
-    if alphabet != "bytes" or format != "lines":
+    head = document.head(lambda head: len(head) >= 16 or not re.search(b"[\0\xff]", head))[:SAMPLE]
+    if not is_text or options.format != "lines":
+        if columnar := _columnar_format(document, head):
+            return columnar
         refuse_foreign(document, head, "")
-    if format != "auto":
+    if not is_text:
+        _refuse_other_sequences(document, head[: head.find(line) + len(line)], "")
+    if options.format != "auto":
+        return options.format
+    named = format_by_name(document.name)
+    if named == "jsonl":
+        return named
+    if line and (format := _table_format(document, line, named)):
         return format
-    named = _format_by_name(document.path)
-    if named == "jsonl" or (field and line.startswith(b"{")):
-        return "jsonl"
-    if alphabet == "bytes" and named not in ("fasta", "fastq"):
-        if has_field(line, ["pattern", "text"]):
-            document.reading.warn(
-                f"{place(document.path)} looks like JSON Lines, but each whole line is taken as "
-                "a pattern. Give --pattern-format to say which is meant."
-            )
+    if is_text and named not in SEQUENCE_FORMATS:
+        if not options.fields:
+            _doubt_table(document, line, "each whole line is taken as a pattern")
         return "lines"
-    head = document.head(lambda head: len(head) >= SAMPLE or bool(_skip_preamble(bytes(head))))
-    by_content = {b">": "fasta", b"@": "fastq"} | ({} if alphabet == "bytes" else {b"{": "jsonl"})
-    fallback = named if named and alphabet == "bytes" else "lines"
-    return by_content.get(_skip_preamble(head[:SAMPLE])[:1], fallback)
+    head = document.head(lambda head: len(head) >= SAMPLE or bool(skip_preamble(bytes(head))))
+    marks = {b">": "fasta", b"@": "fastq"} | ({} if is_text else {b"{": "jsonl"})
+    body = skip_preamble(head[:SAMPLE])
+    if not body:
+        return named if is_text and named else "lines"
+    format = marks.get(body[:1]) or _unmarked_format(document, line, named)
+    _check_name(document, format)
+    return format
+
+
+def _unmarked_format(document: Document, line: bytes, named: str | None) -> str:
+    """The format of patterns that start like no entry of FASTA, FASTQ or JSON Lines."""
+    alphabet = document.reading.alphabet
+    is_plain = alphabet != "bytes" and is_plain_line(line, alphabet)
+    if is_plain and named is None:
+        return "lines"
+    sample = _sample(document)
+    if format := signatures.flat_file_format(skip_preamble(sample)):
+        return format
+    if alphabet == "bytes":
+        return named if named in ("fasta", "fastq") else "lines"
+    _refuse_other_sequences(document, sample, "")
+    if re.match(rb'\s*\[\s*["{]', sample):
+        return "json"
+    if format := _after_strays(document, sample, named, "lines"):
+        return format
+    if find_columns(document, is_table=named == "csv"):
+        return "csv"
+    return named if named in ("fasta", "fastq") and not is_plain else "lines"
+
+
+def _columnar_format(document: Document, head: bytes) -> str | None:
+    asked, named = document.reading.options.format, format_by_name(document.name)
+    mark = COLUMNAR_MARK.match(head)
+    found = None if mark is None else "parquet" if mark[1] else "arrow"
+    if found and asked not in ("auto", found):
+        option = document.format_option
+        raise document.error(None, f"this is {FORMATS[found].title}. Give {option} {found}.")
+    if found:
+        _check_name(document, found)
+        return found
+    if named not in (None, "text") and signatures.LFS_POINTER.match(head):
+        raise document.error(None, "this only points to a file in Git LFS. Run `git lfs pull`.")
+    if asked in ("parquet", "arrow") or (named in ("parquet", "arrow") and not head):
+        refuse_foreign(document, head, "")
+        title = FORMATS[str(named) if asked == "auto" else asked].title
+        raise document.error(None, f"this is not {title}. Fetch it again, or name its true format.")
+    return None
+
+
+def _table_format(document: Document, body: bytes, named: str | None) -> str | None:
+    """JSON or CSV, if --field was given and the file can be one of them."""
+    if not document.reading.options.fields:
+        return None
+    if body.startswith(b"{"):
+        goes_on = _first_line(document).rstrip().endswith((b"{", b"[", b",", b":"))
+        return "json" if goes_on else "jsonl"
+    if body.startswith(b"[") and (
+        named == "json" or _ARRAY_OF_OBJECTS.match(_sample(document).lstrip())
+    ):
+        return "json"
+    if named == "csv" or (
+        not body.startswith((b">", b"@")) and find_columns(document, is_table=False)
+    ):
+        return "csv"
+    return None
+
+
+def _after_strays(document: Document, sample: bytes, named: str | None, plain: str) -> str | None:
+    """Refuses entries that follow other text. The parser of a flat file passes over that."""
+    if not (found := later_entries(sample)):
+        return named if named in ("genbank", "embl") and b"Sequence Data Bank" in sample else None
+    format, number = found
+    if format in ("genbank", "embl") and (named == format or b"Sequence Data Bank" in sample):
+        return format
+    first = next(n for n, line in enumerate(sample.splitlines(), 1) if line.strip())
+    raise document.error(
+        first,
+        f"this is no part of the {FORMATS[format].title} that starts on line {number}. Remove what "
+        f"comes before that, or give {document.format_option} {plain} to take the file as it is.",
+    )
 
 
 def refuse_foreign(document: Document, head: bytes, other_way: str) -> None:
     """Refuses the kinds of file that people mistake for plain ones."""
-    for mark, kind in _FOREIGN.items():
-        if re.match(mark, head):
-            raise document.error(None, f"this is {kind}{other_way}.")
-    if document.reading.encoding is None and re.match(_UNMARKED_UTF16, head):
+    if error := _refusal(document, signatures.FOREIGN, head, other_way):
+        raise error
+    if document.reading.options.encoding is None and signatures.UNMARKED_UTF16.match(head):
         order = "le" if head[0] else "be"
         raise document.error(
             None,
@@ -110,8 +233,71 @@ def refuse_foreign(document: Document, head: bytes, other_way: str) -> None:
         )
 
 
-def _format_by_name(path: str) -> str | None:
-    return BY_SUFFIX.get(os.path.splitext(_PACKED_SUFFIXES.sub("", path.lower()))[1][1:])
+def _refuse_other_sequences(document: Document, head: bytes, other_way: str) -> None:
+    asked = document.reading.options.format
+    applies = asked == "auto" or (asked in SEQUENCE_FORMATS and not head.startswith(b">"))
+    if applies and (error := _refusal(document, signatures.OTHER_SEQUENCES, head, other_way)):
+        raise error
+
+
+def _refusal(
+    document: Document, kinds: dict[bytes, str], head: bytes, other_way: str
+) -> InputError | None:
+    kind = next((kind for mark, kind in kinds.items() if re.match(mark, head)), None)
+    return document.error(None, f"this is {kind}{other_way}.") if kind else None
+
+
+def _check_name(document: Document, format: str) -> None:
+    """Warns if the name promises another format. JSON and CSV may be meant as text."""
+    named = format_by_name(document.name)
+    is_loose = named in ("json", "csv") and format in ("text", "lines", "jsonl")
+    if named not in (None, "text", format) and not is_loose:
+        promised, found = FORMATS[str(named)].title, FORMATS[format].title
+        _doubt(document, f"is named like {promised}, but is read as {found}, which it holds")
+
+
+def _doubt(document: Document, doubt: str) -> None:
+    document.reading.warn_once(
+        doubt, f"{document.place()} {doubt}. Give {document.format_option} to say what is meant."
+    )
+
+
+def _doubt_text(document: Document, sample: bytes) -> None:
+    """Warns of a file that is indexed as text, but seems to be something else."""
+    _doubt_table(document, _first_line(document, SAMPLE), "it is indexed as raw text")
+    if document.reading.options.alphabet != "auto":
+        return
+    if match := signatures.ANNOTATION.match(sample):
+        _doubt(document, f"is {'VCF' if match[1] else 'GFF'}, which is indexed as text")
+    elif signatures.is_bare_sequence(sample, _SURELY_NO_WORD):
+        document.reading.warn_once(
+            "bare sequence",
+            f"{document.place()} looks like a sequence, but is indexed as text, with its line "
+            "ends. Give --alphabet dna or protein, and --format lines if each line is a sequence.",
+        )
+
+
+def _doubt_table(document: Document, line: bytes, outcome: str) -> None:
+    """Warns of JSON or CSV that is read whole, and lists what --field could take from it."""
+    named = format_by_name(document.name)
+    if first_object(line):
+        kind, names = "JSON. Its keys", first_keys(line)
+    elif line in (b"{", b"[") or re.match(rb'\[\s*\{\s*"|\{\s*".*":', line):
+        kind, names = "JSON. Its keys", first_keys(_sample(document))
+    elif named == "json" and line.startswith(b"["):
+        kind, names = "JSON", []
+    elif line and (named == "csv" or (len(line) < 1000 and _LIKELY_HEADER.fullmatch(line))):
+        kind, names = "a table. Its columns", column_names(document)
+    else:
+        return
+    if not names and named != "json":
+        return
+    found = f"{kind} are: {listed(names)}. Choose one with --field," if names else "JSON. Give"
+    document.reading.warn_once(
+        kind,
+        f"{document.place()}: {outcome}, but it looks like "
+        f"{found} {'or give ' * bool(names)}{document.format_option} to say what is meant.",
+    )
 
 
 def _sample(document: Document) -> bytes:
@@ -123,7 +309,7 @@ def _sample(document: Document) -> bytes:
     return document.head(lambda head: len(head) > size + 3)[:size]
 
 
-def _first_line(document: Document, longest: int = LONGEST_LINE) -> bytes:
+def _first_line(document: Document, longest: int = LONGEST_ENTRY) -> bytes:
     """The first line that is not blank, cut to about `longest` bytes."""
     searched, begun = 0, False
 
@@ -136,51 +322,3 @@ def _first_line(document: Document, longest: int = LONGEST_LINE) -> bytes:
 
     match = _FIRST_LINE.match(document.head(enough), 0, longest)
     return match[0].lstrip() if match else b""
-
-
-def _skip_preamble(sample: bytes) -> bytes:
-    """The sample from its first byte that is neither blank nor in a comment."""
-    return _PREAMBLE.sub(b"", sample, count=1)
-
-
-def _sequence_lines(sample: bytes) -> list[bytes]:
-    lines = (line.removeprefix(b"\xef\xbb\xbf").strip() for line in sample.splitlines())
-    return [line.partition(b";")[0] for line in lines if line and line[0] not in b">;#"]
-
-
-def _count(text: bytes, among: bytes) -> int:
-    return len(text) - len(text.translate(None, among))
-
-
-def _alphabet_of(sequence: bytes) -> str | None:
-    """X masks both DNA and protein, and gaps say nothing, so neither has a vote."""
-    letters = _count(sequence, _LETTERS) - _count(sequence, b"Xx")
-    if not letters:
-        return None
-    needed = 0.9 if _count(sequence, AMINO_ACIDS_ONLY) else 0.25
-    return "dna" if _count(sequence, NUCLEOTIDES) >= needed * letters else "protein"
-
-
-def _is_fastq(body: bytes, cut_short: bool) -> bool:
-    match = re.match(_FASTQ_START, body)
-    if match is None or match[1]:
-        return match is not None
-    sequence = b"".join(body.splitlines()[1:])  # a long read, or a truncated file
-    return (cut_short or b" " not in sequence) and _alphabet_of(sequence) == "dna"
-
-
-def _is_fasta(body: bytes) -> bool:
-    """Tells sequences from the prose that follows a quotation in mail or Markdown."""
-    lines = _sequence_lines(body)
-    if not lines:
-        return not re.search(rb"(?m)^>.*[ \t]\S", body)
-    text = b"".join(lines).replace("\N{NO-BREAK SPACE}".encode(), b" ")
-    letters = _count(text, _LETTERS)
-    if _count(text, NUCLEOTIDES) >= 0.9 * letters > 0:
-        return True
-    if len(text.translate(None, _LETTERS + b"0123456789 \t*.-")) > len(text) // 100:
-        return False
-    words = re.findall(rb"[A-Za-z*.-]+", b" ".join(lines))
-    if letters >= 9 * len(words):  # sequences come in blocks of ten or more; prose does not
-        return bool(words)
-    return len(words) <= len(lines) and (text.isupper() or not body.startswith(b"> "))

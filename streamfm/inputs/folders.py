@@ -1,0 +1,138 @@
+"""Chooses which of a folder's files to read: each once, and no side files or excluded ones."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import Generic, NamedTuple, TypeVar
+
+from streamfm.errors import InputError, printable
+from streamfm.inputs.chunks import place
+from streamfm.inputs.formats import SEQUENCE_FORMATS, format_by_name, suffix_of
+from streamfm.inputs.settings import InputOptions, Reading
+
+T = TypeVar("T")
+
+#: Files that are never data, whatever their names end in.
+_BOOKKEEPING = re.compile(
+    r"(^|/)(\._[^/]*|__MACOSX/.*|\.git/(?!lfs/objects/).*|\.no_exist/.*|refs/[^/.]+"
+    r"|dataset_infos?\.json|dataset_dict\.json|state\.json|_delta_log/.*)$"
+)
+_SIDE_NAMES = re.compile(
+    r"(?i)(readme|licen[cs]e|copying|citation|change(log|s)|notice|(md5|sha\d+)(check)?sums?"
+    r"|checksums?|\.git\w+|\.DS_Store|Thumbs\.db|desktop\.ini|CACHEDIR\.TAG"
+    r"|_SUCCESS|(_common)?_metadata)([._-].*)?"
+)
+#: Notes, checksums, locks, annotation, and the indexes of aligners and BLAST.
+_SIDE_SUFFIXES = re.compile(
+    r"md|md5|sha\d+|crc|lock|metadata|gff3?|gtf|bed|vcf|tbi|csi|sizes|fai|gzi|dict"
+    r"|amb|ann|bwt|pac|sa|alt|bt2l?|ht2l?|ebwt|mmi|[np](hr|in|sq|db|ot|tf|to|js|og|os)"
+)
+_SHOWN = 3
+
+
+class Found(NamedTuple, Generic[T]):
+    """A file within a folder."""
+
+    file: T
+    relative: str  # with slashes
+    real: str  # where its links lead
+    is_link: bool
+
+
+def is_excluded(relative: str, options: InputOptions) -> bool:
+    """Whether `--exclude` names this file or folder, or a folder that holds it."""
+    return _matches(relative, options.exclude)
+
+
+def _matches(relative: str, globs: Sequence[str]) -> bool:
+    parts = relative.split("/")
+    paths = ["/".join(parts[: end + 1]) for end in range(len(parts))] if globs else []
+    plain = [glob.removeprefix("./").rstrip("/") for glob in globs]
+    plain += [glob.replace("**/", "") for glob in plain if "**/" in glob]  # for no folder at all
+    return any(fnmatchcase(name, glob) for glob in plain for name in (*parts, *paths))
+
+
+def choose(folder: str, found: list[Found[T]], reading: Reading) -> list[Found[T]]:
+    """The files to read, in the same order."""
+    options = reading.options
+    chosen = _once_each(found, options)
+    if options.include and not chosen:
+        globs = ", ".join(map(printable, options.include))
+        raise InputError(f"{place(folder)}: no file in it matches --include {globs}. Check it.")
+    data = [file for file in chosen if not _is_side(file.relative, options)]
+    if data and len(data) < len(chosen) and _holds_data(data, chosen, options):
+        sides = [file.relative for file in chosen if _is_side(file.relative, options)]
+        reading.warn_once(
+            "side files",
+            f"{place(folder)}: side files are left out ({len(sides):,}): {_some(sides)}. "
+            "To index one, give it as an input of its own.",
+        )
+        chosen = data
+    if hidden := list(dict.fromkeys(filter(None, (_hidden(file.relative) for file in chosen)))):
+        reading.warn_once(
+            "hidden",
+            f"{place(folder)}: hidden folders are indexed too, and may hold second copies of the "
+            f"files: {_some(hidden)}. Leave one out with --exclude {printable(hidden[0])}.",
+        )
+    return chosen
+
+
+def _once_each(found: list[Found[T]], options: InputOptions) -> list[Found[T]]:
+    """Of the names of one file, the most telling. If that one is not wanted, the file is not."""
+    names: dict[str, list[int]] = {}
+    for number, file in enumerate(found):
+        names.setdefault(file.real, []).append(number)
+    kept = []
+    for numbers in names.values():
+        if len(numbers) > 1:
+            best = max(_telling(found[number].relative) for number in numbers)
+            numbers = [number for number in numbers if _telling(found[number].relative) == best]
+            numbers.sort(key=lambda number: found[number].is_link)
+        kept += [number for number in numbers if _is_wanted(found[number].relative, options)][:1]
+    return [found[number] for number in sorted(kept)]
+
+
+def _telling(relative: str) -> tuple[bool, bool]:
+    name = relative.rpartition("/")[2]
+    return format_by_name(name) is not None, "." in name or bool(_SIDE_NAMES.fullmatch(name))
+
+
+def _is_wanted(relative: str, options: InputOptions) -> bool:
+    is_included = not options.include or _matches(relative, options.include)
+    return is_included and not is_excluded(relative, options)
+
+
+def _is_side(relative: str, options: InputOptions) -> bool:
+    name = relative.rpartition("/")[2]
+    if _BOOKKEEPING.search(relative):
+        return True
+    if format_by_name(name) not in (None, "text") or name in options.include:
+        return False
+    return bool(_SIDE_NAMES.fullmatch(name) or _SIDE_SUFFIXES.fullmatch(suffix_of(name)))
+
+
+def _holds_data(data: list[Found[T]], everything: list[Found[T]], options: InputOptions) -> bool:
+    """Whether the folder is one of sequences or tables. In one of texts, a README is text too."""
+    if options.format not in ("auto", "text", "lines") or options.alphabet in ("dna", "protein"):
+        return True
+    if options.format != "auto":
+        return False
+    formats = {format_by_name(file.relative) for file in data if not _hidden(file.relative)}
+    has_sequences = bool(formats & set(SEQUENCE_FORMATS)) or any(
+        file.relative.endswith(".fai") for file in everything
+    )
+    if options.fields or (has_sequences and options.alphabet == "auto"):
+        return True
+    return bool(formats) and formats <= {"parquet", "arrow"}
+
+
+def _hidden(relative: str) -> str | None:
+    """The outermost hidden folder that holds the file."""
+    match = re.match(r"(?s)(.*?/)??\.[^/]+(?=/)", relative)
+    return match[0] if match else None
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join([*map(printable, names[:_SHOWN]), *["..."] * (len(names) > _SHOWN)])

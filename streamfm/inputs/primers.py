@@ -1,0 +1,139 @@
+"""Sequences as people write them down, and the patterns that no sequence can match."""
+
+from __future__ import annotations
+
+import re
+import string
+
+import numpy as np
+
+from streamfm.arrays import Flags, Ints, Strings
+from streamfm.errors import printable
+from streamfm.inputs.checks import among
+from streamfm.inputs.settings import Reading
+
+_BASES, _CODES = b"ACGTU", b"ACGTURYKMSWBDHVNI"
+_PRIME = "(?:'|\N{PRIME}|\N{RIGHT SINGLE QUOTATION MARK}|\N{ACUTE ACCENT})"
+_DASH = " *(?:-|\N{EN DASH}|\N{MINUS SIGN})? *"
+#: The marks of the ends, and a supplier's labels there, such as /5Phos/. FASTA drops digits.
+_ENDS = re.compile(
+    f"(?:5?{_PRIME}{_DASH})?(?:/5[^/]+/)?([A-Za-z ]+?)(?:/3[^/]+/)?(?:{_DASH}3?{_PRIME})?".encode()
+)
+_NO_BREAK = "\N{NO-BREAK SPACE}".encode()
+#: Sequences are spaced in codons or in tens. Longer groups may be sequences of their own.
+_LONGEST_GROUP = 10
+#: No one writes a longer sequence by hand, and the search for its ends would be slow.
+_LONGEST_TIDIED = 1 << 16
+#: Shorter cells, such as ACTB, are more likely names. With codes, chance reaches further.
+_SHORTEST_BASES, _SHORTEST_CODES, _SHORTEST_PEPTIDE = 4, 8, 5
+_SHOWN = 40
+
+
+def tidy(pattern: bytes, alphabet: str) -> bytes:
+    """The sequence without its spaces and end marks, or the pattern as it is if that is none."""
+    spaced = pattern.replace(_NO_BREAK, b" ").strip()
+    if alphabet == "protein":
+        joined = spaced.replace(b" ", b"")
+        return joined if joined.rstrip(b"*").isalpha() and joined.isupper() else pattern
+    match = _ENDS.fullmatch(spaced) if len(spaced) <= _LONGEST_TIDIED else None
+    joined = match[1].replace(b" ", b"") if match else b""
+    return joined if joined and not joined.upper().translate(None, _CODES) else pattern
+
+
+def is_plain_line(line: bytes, alphabet: str) -> bool:
+    """Whether a first line is a pattern alone, and no title, header or row of a table."""
+    text = tidy(line.strip(), alphabet)
+    if alphabet == "dna":
+        return not text.upper().translate(None, _CODES)
+    is_one_case = text.isupper() or text.islower()
+    return is_one_case and text.rstrip(b"*").isalpha() and not line.startswith((b"LOCUS ", b"ID "))
+
+
+def is_sequence(cell: str | bytes, alphabet: str, *, loosely: bool = False) -> bool:
+    """Whether a cell is a sequence and not a name. `loosely` allows for a slip of the hand."""
+    text = tidy(cell.encode(errors="replace") if isinstance(cell, str) else cell, alphabet)
+    if alphabet == "protein":
+        letters = text.rstrip(b"*")
+        return len(letters) >= _SHORTEST_PEPTIDE and letters.isalpha() and letters.isupper()
+    others = text.upper().translate(None, _BASES)
+    if not others:
+        return len(text) >= (1 if loosely and text.isupper() else _SHORTEST_BASES)
+    if len(text) < _SHORTEST_CODES:
+        return False
+    if loosely and 4 * len(others) <= len(text):
+        return True
+    return not others.translate(None, _CODES) and 2 * len(others.replace(b"N", b"")) <= len(text)
+
+
+class SequenceCheck:
+    """Tidies the patterns for a DNA or protein index, and counts those that cannot match."""
+
+    def __init__(self, reading: Reading, allow_codes: bool) -> None:
+        self._reading, self._is_dna = reading, reading.alphabet == "dna"
+        self._letters = _CODES if allow_codes else _BASES
+        self._count = self._with_codes = self._line = 0
+        self._example = b""
+
+    def apply(self, patterns: Strings, lines: Ints, *, may_tidy: bool = True) -> Strings:
+        """The patterns, tidied. They are the same object if there was nothing to do."""
+        faulty = self._faulty(patterns)
+        if len(faulty) and may_tidy:
+            data = patterns.data
+            marked = (data == ord(" ")) | (data == ord("'")) | (data == ord("/")) | (data >= 0x80)
+            if len(untidy := _lacking(patterns, ~marked)):
+                patterns = self._tidied(patterns, untidy)
+                faulty = self._faulty(patterns)
+        if len(faulty):
+            if not self._count:
+                self._line, self._example = lines[faulty[0]], patterns[faulty[0]][: _SHOWN + 1]
+            self._count += len(faulty)
+            if self._is_dna:
+                beyond_codes = _lacking(patterns, among(patterns.data, _CODES))
+                self._with_codes += len(faulty) - len(beyond_codes)
+        return patterns
+
+    def _faulty(self, patterns: Strings) -> Ints:
+        if self._is_dna:
+            return _lacking(patterns, among(patterns.data, self._letters))
+        letters = among(patterns.data, string.ascii_letters.encode())
+        return _lacking(patterns, letters | (patterns.data == ord("*")))
+
+    def _tidied(self, patterns: Strings, untidy: Ints) -> Strings:
+        values = patterns.tolist()
+        for number in untidy.tolist():
+            given = values[number]
+            values[number] = tidy(given, self._reading.alphabet)
+            groups = [len(group) for group in given.split() if group.isalpha()]
+            if values[number] != given and len(groups) > 1 and min(groups) > _LONGEST_GROUP:
+                self._reading.warn_once(
+                    "joined",
+                    f"'{_shown(given)}' is searched as one sequence, without its spaces. "
+                    "If these are several, give each a line of its own.",
+                )
+        return Strings.of(values)
+
+    def report(self, where: str) -> None:
+        """Warns of the patterns that cannot match. `where` precedes the first one's number."""
+        if not self._count:
+            return
+        subject = "1 pattern has" if self._count == 1 else f"{self._count:,} patterns have"
+        causes = ["ambiguity codes"] * bool(self._with_codes)
+        causes += ["a title, a second column?"] * (self._with_codes < self._count)
+        advice = " With --degenerate, a code matches each of its bases." * bool(self._with_codes)
+        self._reading.warn(
+            f"{subject} characters that a {'DNA' if self._is_dna else 'protein'} index cannot "
+            f"match ({', '.join(causes)}). The first is {where} {self._line}: "
+            f"'{_shown(self._example)}'.{advice}"
+        )
+
+
+def _lacking(patterns: Strings, fine: Flags) -> Ints:
+    """The numbers of the patterns with a byte that is not fine."""
+    if fine.all():
+        return np.empty(0, np.int64)
+    filled = np.flatnonzero(patterns.lengths)
+    return filled[~np.logical_and.reduceat(fine, patterns.offsets[filled])]
+
+
+def _shown(pattern: bytes) -> str:
+    return printable(pattern[:_SHOWN]) + "..." * (len(pattern) > _SHOWN)

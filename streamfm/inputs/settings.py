@@ -1,0 +1,119 @@
+"""The options for reading, and the state that the files of one reader share."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from threading import Event
+from typing import TYPE_CHECKING
+
+from streamfm.errors import UsageError, printable
+
+if TYPE_CHECKING:
+    from streamfm.inputs.splits import EntryWriter
+
+Warn = Callable[[str], None]
+ALPHABETS = ("dna", "protein", "bytes")
+NEWLINES = ("any", "lf")
+BLOCK_SIZE = 1 << 20
+
+
+def ignore(message: str) -> None:
+    """Drops a warning."""
+
+
+def check_choice(option: str, value: str, choices: Collection[str]) -> None:
+    """Refuses a value that is not among an option's choices."""
+    if value not in choices:
+        raise UsageError(f"{option}: '{printable(value)}' is unknown. Use {', '.join(choices)}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputOptions:
+    """How records or patterns are read. For patterns, the last group describes the index."""
+
+    format: str = "auto"
+    field: str | Sequence[str] | None = None
+    id_field: str | None = None
+    encoding: str | None = None
+    newline: str = "any"
+    skip_bad: bool = False
+    include: str | Sequence[str] = ()
+    exclude: str | Sequence[str] = ()
+
+    window_limit: int | None = None  #: the most bytes that xz or zstd may keep as its window
+    scratch: str | os.PathLike[str] | None = None  #: for Parquet and Arrow that cannot seek
+
+    alphabet: str = "auto"
+    normalize: bool = False
+    ignore_case: bool = False  #: only brings a warning about letters that it does not cover
+
+    def __post_init__(self) -> None:
+        check_choice("--alphabet", self.alphabet, ("auto", *ALPHABETS))
+        check_choice("--newline", self.newline, NEWLINES)
+        object.__setattr__(self, "encoding", _known_encoding(self.encoding))
+        for name in ("field", "include", "exclude"):
+            given = getattr(self, name) or ()
+            values = tuple(dict.fromkeys([given] if isinstance(given, str) else given))
+            if not all(isinstance(value, str) for value in values):
+                raise TypeError(f"{name} must be a string or a list of strings")
+            object.__setattr__(self, name, values)
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The fields that were asked for, each once."""
+        return tuple(self.field or ())
+
+
+def _known_encoding(name: str | None) -> str | None:
+    """The usual name of the encoding that the user asked for."""
+    if name is None:
+        return None
+    try:
+        "".encode(name)  # refuses codecs that are not for text, such as base64
+        return codecs.lookup(name).name.removesuffix("-sig")
+    except (LookupError, ValueError):
+        raise UsageError(
+            f"--encoding: '{printable(name)}' is unknown. Try utf-8, latin-1, cp1252 or utf-16-le."
+        ) from None
+
+
+@dataclass
+class Reading:
+    """What the documents of one reader share."""
+
+    options: InputOptions
+    warn: Warn = ignore
+    block_size: int = BLOCK_SIZE
+    stop: Event | None = None
+    alphabet: str = "bytes"  # once it is settled
+    longest: int | None = None  # the most bytes in a pattern; None if records are read
+    keep: bool = False  # whether each entry's own bytes are wanted
+    writers: Sequence[EntryWriter] = ()
+    origin: str = ""  # the folder that relative paths start from
+    window: int = 0  # the largest that a decompressor has asked for
+    warned: dict[str, str] = field(default_factory=dict)
+    _counted: dict[str, tuple[int, str]] = field(default_factory=dict)
+
+    @property
+    def for_patterns(self) -> bool:
+        """Whether patterns are read, and not records."""
+        return self.longest is not None
+
+    def warn_once(self, kind: str, message: str) -> None:
+        """Gives the warning, unless one of its kind was given before."""
+        if kind not in self.warned:
+            self.warned[kind] = message
+            self.warn(message)
+
+    def count(self, kind: str, first: Callable[[], str], number: int = 1) -> None:
+        """Counts entries for a warning at the end. `kind` describes them, and `first` the first."""
+        total, example = self._counted.get(kind) or (0, first())
+        self._counted[kind] = total + number, example
+
+    def report(self) -> None:
+        """Warns of what was counted."""
+        for kind, (total, example) in self._counted.items():
+            self.warn_once(kind, f"{kind}: {total:,}. The first is {example}")

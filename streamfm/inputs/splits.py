@@ -1,0 +1,68 @@
+"""Writes chosen entries of a pattern file as a file of the same format."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from streamfm.arrays import Ints, Strings
+
+Write = Callable[[bytes | memoryview], None]
+
+
+class RowCopier(Protocol):
+    """Copies rows of a binary table, which are asked for in ascending order."""
+
+    def add(self, rows: Ints) -> None: ...
+    def finish(self) -> None: ...
+    def close(self) -> None: ...
+
+
+class EntryWriter:
+    """One output. Give it to `read_patterns`, which tells it the file's header or schema.
+
+    Then call `add` for each block in order, `finish` after the last, and `close` in any case.
+    They block, and call `write` with the bytes of the new file.
+    """
+
+    def __init__(self, write: Write) -> None:
+        self.write = write
+        self._header = self._separator = self._footer = b""
+        self._copier: RowCopier | None = None
+        self._started = False
+
+    def frame(self, header: bytes, separator: bytes = b"", footer: bytes = b"") -> None:
+        """For the parser: what goes before, between and after the entries."""
+        self._header, self._separator, self._footer = header, separator, footer
+
+    def copy_with(self, copier: RowCopier) -> None:
+        """For the parser: the entries are row numbers of eight bytes, and this writes the rows."""
+        self._copier = copier
+
+    def add(self, entries: Strings, which: Ints) -> None:
+        """Writes the entries at these places. Of an entry with several patterns, give the first."""
+        if not len(which):
+            return
+        chosen = entries.take(which)
+        if self._copier is not None:
+            self._copier.add(chosen.data.view(np.int64))
+            return
+        if lead := self._separator if self._started else self._header:
+            self.write(lead)
+        self._started = True
+        self.write(self._separator.join(chosen) if self._separator else chosen.data.data)
+
+    def finish(self) -> None:
+        """Completes the file, which is valid even with no entries."""
+        if self._copier is not None:
+            self._copier.finish()
+        elif rest := (b"" if self._started else self._header) + self._footer:
+            self.write(rest)
+
+    def close(self) -> None:
+        """Lets go of the pattern file, and writes nothing more."""
+        if self._copier is not None:
+            self._copier.close()
+            self._copier = None
