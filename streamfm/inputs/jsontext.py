@@ -51,7 +51,8 @@ def _object(document: Document, line: bytes) -> Any:
     except RecursionError:
         return Malformed(_TOO_DEEP)
     except json.JSONDecodeError as error:
-        if document.lacks_line_end and _may_go_on(error) and line.lstrip().startswith(b"{"):
+        is_open = line.lstrip().startswith(b"{") and not line.rstrip().endswith(b'"}')
+        if document.lacks_line_end and is_open and _may_go_on(error):
             return Malformed(_CUT_SHORT)
         if not line.lstrip().startswith(b"["):
             advice = "Write one whole object to a line."

@@ -139,7 +139,10 @@ def _gather(data: Bytes, bounds: Ints, out: Bytes) -> int:
     size = 0
     for number in range(len(bounds) - 1):
         at, end = bounds[number], bounds[number + 1]
-        while (start := _run_start(data, at, end)) < end:
+        while at < end:
+            start = _run_start(data, at, end)
+            if start == end:
+                break
             at = _run_end(data, start, end)
             for place in range(start, at):
                 out[unsigned(size)] = data[unsigned(place)]

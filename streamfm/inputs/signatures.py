@@ -48,7 +48,7 @@ OTHER_SEQUENCES = {
     ),
 }
 ANNOTATION = re.compile(rb"##(?:fileformat=(VCF)|(gff)-version)")
-LFS_POINTER = re.compile(rb"version https://\S+\noid sha256:")
+LFS_POINTER = re.compile(rb"version https://\S+/spec/v1\s")
 UNMARKED_UTF16 = re.compile(rb"\0?(?:[\t-\r -~]\0){4}")
 
 _PREAMBLE = re.compile(rb"(?:\s|\xef\xbb\xbf|[;#][^\r\n]*)*+")

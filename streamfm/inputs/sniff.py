@@ -69,8 +69,9 @@ def _record_format(document: Document, sample: bytes, named: str | None) -> str:
         text = (first_object(_first_line(document)) or {}).get("text", 0)
         if text is None or type(text) is str:
             return "jsonl"
-    if document.reading.options.alphabet != "bytes" and named not in ("fasta", "fastq"):
-        return _after_strays(document, sample, named, "text") or "text"
+    may_be_sequence = document.reading.options.alphabet != "bytes"
+    if may_be_sequence and (format := _after_strays(document, sample, named, "text")):
+        return format
     return named if named in ("fasta", "fastq") else "text"
 
 

@@ -2,14 +2,23 @@
 
 import bz2
 import codecs
+import csv
 import gzip
+import io
+import json
 import lzma
 import struct
+import tracemalloc
 import zlib
+from contextlib import closing
+from functools import partial
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import zstandard
 
-from streamfm.inputs import PatternBlock, RecordReader, read_patterns
+from streamfm.inputs import EntryWriter, PatternBlock, RecordReader, read_patterns
 
 
 def bgzip(data):
@@ -60,6 +69,38 @@ ENCODINGS = {
 }
 
 
+def as_csv(rows, delimiter=","):
+    file = io.StringIO()
+    writer = csv.DictWriter(file, rows[0], delimiter=delimiter)
+    writer.writeheader()
+    writer.writerows(rows)
+    return file.getvalue().encode()
+
+
+def columnar(start):
+    def write(rows):
+        table, file = (
+            rows if isinstance(rows, pa.Table) else pa.Table.from_pylist(rows),
+            io.BytesIO(),
+        )
+        with start(file, table.schema) as writer:
+            writer.write_table(table)
+        return file.getvalue()
+
+    return write
+
+
+TABLES = {
+    "jsonl": lambda rows: "".join(json.dumps(row) + "\n" for row in rows).encode(),
+    "json": lambda rows: json.dumps(rows, indent=1, ensure_ascii=False).encode(),
+    "csv": as_csv,
+    "csv with tabs": lambda rows: as_csv(rows, "\t"),
+    "parquet": columnar(pq.ParquetWriter),
+    "arrow": columnar(partial(pa.ipc.new_file, options=pa.ipc.IpcWriteOptions(compression="lz4"))),
+    "arrow stream": columnar(pa.ipc.new_stream),
+}
+
+
 def unpack(reader):
     found = []
     for block in reader:
@@ -85,3 +126,34 @@ def pattern_block(path, alphabet="dna", longest=1 << 20, **options):
 def patterns(path, alphabet="dna", **options):
     block = pattern_block(path, alphabet, **options)
     return list(zip(block.names.tolist(), block.patterns.tolist(), strict=True))
+
+
+def texts_of(found):
+    return [text for _, text in found]
+
+
+def heard(read, *arguments, **options):
+    """The result, and the warnings as one text."""
+    warnings = []
+    return read(*arguments, warn=warnings.append, **options), "\n".join(warnings)
+
+
+def split(path, choose, alphabet="bytes", **options):
+    """A file of the entries that `choose` marks by their names, written after all are read."""
+    file = io.BytesIO()
+    with closing(EntryWriter(file.write)) as writer:
+        options |= {"alphabet": alphabet, "longest": 1 << 20, "writers": [writer]}
+        for block in list(read_patterns(path, **options)):
+            bounds, names = block.whole_entries()
+            writer.add(block.entries, bounds[:-1][np.array(choose(names.tolist()), bool)])
+        writer.finish()
+    return file.getvalue()
+
+
+def peak_memory(action):
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

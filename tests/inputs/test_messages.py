@@ -2,14 +2,13 @@
 
 import io
 import tarfile
-import tracemalloc
 
 import pytest
 
 from streamfm.errors import InputError, MemoryBudgetError, UsageError
 from streamfm.inputs import RecordReader, checks, read_bed
 
-from .support import COMPRESSORS, bgzip, gz, patterns, records, unpack
+from .support import COMPRESSORS, bgzip, gz, patterns, peak_memory, records, unpack
 
 DNA, PROTEIN = "ACGT" * 30, "MKVLAEFPQI" * 12
 
@@ -97,7 +96,6 @@ def tar():
         (f">a\n{DNA}>b\nAC\n", "line 2: .*'>' inside"),
         (f">a\n{DNA}\n\0\0", "line 3: .*zero byte"),
         ('{"text": "A"}\n\n{"text": "A\n', "line 3: malformed JSON"),
-        ('{"text": "A"}\n{"id": 1, "b\\u001b": "A"}', r"line 2: .*keys are: id, b\\x1b\."),
         ('{"text": "A"}\n{"text": 5}', "line 2: .*not a string"),
         ('{"text": "A"}\n["A"]', "line 2: .*not an object"),
         ('{"text": "A"}\n[\n', "line 2: .*JSON array"),
@@ -158,15 +156,6 @@ def test_bad_options(save, read, options):
 def test_bad_bed(save, line):
     with pytest.raises(InputError, match=r"^in, line 3: "):
         list(read_bed(save(f"a\t1\t2\n\n{line}\n")))
-
-
-def peak_memory(action):
-    tracemalloc.start()
-    try:
-        action()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(

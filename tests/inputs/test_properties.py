@@ -8,9 +8,9 @@ import pytest
 from streamfm.errors import StreamFMError
 from streamfm.inputs import read_bed
 
-from .support import ENCODINGS, PACKINGS, pattern_block, patterns, records
+from .support import ENCODINGS, PACKINGS, TABLES, pattern_block, patterns, records, split
 
-FORMATS = ["fasta", "fastq", "jsonl", "lines"]
+FORMATS = ["fasta", "fastq", "jsonl", "lines", "genbank", "embl"]
 QUALITIES = "@>+;#I5~!"
 
 
@@ -28,7 +28,19 @@ def entry_lines(rng, format, name, sequence):
     if format == "fastq":
         quality = word(rng, QUALITIES, [len(sequence)])
         plus = rng.choice(["+", "+", "+" + name])
-        return ["@" + header, *wrap(sequence, width), plus, *wrap(quality, width)]
+        return [
+            "@" + header,
+            *wrap(sequence, width),
+            plus,
+            *wrap(quality, rng.choice([width, 3, 30])),
+        ]
+    numbered = [" ".join(wrap(line, 10)) for line in wrap(sequence, width) if line]
+    if format == "genbank":
+        first = f"LOCUS       {name} {len(sequence)} bp"
+        return [first, "COMMENT     //", "ORIGIN", *(f"  61 {line}" for line in numbered), "//"]
+    if format == "embl":
+        first = f"ID   {name}; DNA; {len(sequence)} BP."
+        return [first, "XX", "SQ   Sequence;", *(f"     {line}  60" for line in numbered), "//"]
     if format == "jsonl":
         return [json.dumps({"id": name, "text": sequence}, ensure_ascii=rng.random() < 0.5)]
     if format == "lines":
@@ -107,4 +119,46 @@ def test_damage_gives_the_same_result_or_refusal_with_any_buffer(save, format):
             assert outcome(read, block_size=rng.choice([1, 4, 11, 50]), **options) == whole, seed
             refused += whole == "refused"
         outcome(lambda path: list(read_bed(path)))
+    assert 0 < refused < 300
+
+
+def random_table(rng, format):
+    """The records, and the file."""
+    letters = "ab ,;\t\"'\n\r\\{}[]é語😀"
+    rows = [
+        {"id": f"r{number}", "x": word(rng, letters, range(5)), "q": word(rng, letters, range(40))}
+        for number in range(rng.randint(1, 8))
+    ]
+    return [(row["id"].encode(), row["q"].encode()) for row in rows], TABLES[format](rows)
+
+
+@pytest.mark.parametrize("format", TABLES)
+def test_random_tables_read_back_and_split_the_same(save, format):
+    for seed in range(60):
+        rng = random.Random(seed)
+        wanted, content = random_table(rng, format)
+        if format.startswith(("json", "csv")):
+            content = rng.choice(list(ENCODINGS.values()))(content)
+        save(rng.choice(list(PACKINGS.values()))(content))
+        options = {"field": "q", "block_size": rng.choice([1, 3, 17, 64, 4096])}
+        assert records("in", **options) == patterns("in", "bytes", **options) == wanted, seed
+        save(split("in", lambda names: [name[-1] % 2 for name in names], **options), "odd")
+        assert patterns("odd", "bytes", field="q") == wanted[1::2], seed
+
+
+@pytest.mark.parametrize("format", TABLES)
+def test_damaged_tables_give_results_or_our_own_errors(save, format):
+    refused = 0
+    for seed in range(150):
+        rng = random.Random(seed)
+        content = bytearray(random_table(rng, format)[1])
+        content[rng.randrange(len(content))] = rng.choice([0, 1, 0x7F, 0xFF, rng.randrange(256)])
+        save(mutate(rng, content) if seed % 2 else content)
+        for read, options in [
+            (records, {"field": "q", "skip_bad": seed % 3 == 0}),
+            (patterns, {"alphabet": "dna", "field": rng.choice([None, "q", "2"])}),
+        ]:
+            whole = outcome(read, **options)
+            assert outcome(read, block_size=rng.choice([4, 11, 50]), **options) == whole, seed
+            refused += whole == "refused"
     assert 0 < refused < 300

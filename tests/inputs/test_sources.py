@@ -1,6 +1,9 @@
-"""Folders, pipes and standard input."""
+"""Folders, pipes, standard input, URLs and texts from memory."""
 
+import asyncio
+import lzma
 import os
+import pickle
 import random
 import resource
 import threading
@@ -8,12 +11,17 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
 import pytest
+import zstandard
 
-from streamfm.errors import InputError
-from streamfm.inputs import RecordReader, read_bed, read_patterns
+from streamfm.errors import InputError, StorageError, UsageError
+from streamfm.inputs import RecordReader, Texts, read_bed, read_patterns
+from streamfm.inputs.chunks import WindowError
+from streamfm.inputs.files import Share, largest_window
 
-from .support import COMPRESSORS, ENCODINGS, gz, patterns, records, unpack
+from .support import COMPRESSORS, ENCODINGS, TABLES, gz, heard, patterns, records, texts_of, unpack
 
 
 def test_folders_are_walked_in_order_without_the_output_or_loops(save):
@@ -147,3 +155,155 @@ def test_only_a_file_that_is_blank_throughout_is_passed_over(save):
     assert records("a", save("\n" * 99_999 + ">b\nGG", "e.fa")) == [(b"a", b"ACGT"), (b"b", b"GG")]
     with pytest.raises(InputError, match="looks like text"):
         records("a", save("\n" * 99_999 + "words"))
+
+
+ROW = '{"text": "a"}\n'
+
+
+def test_a_hub_folder_is_read_once_under_its_telling_names(save):
+    save(ROW, "d/blobs/0f")
+    save("# About\n", "d/blobs/1e")
+    os.makedirs("d/snapshots/r")
+    os.symlink("../../blobs/0f", "d/snapshots/r/c.jsonl")
+    os.symlink("../../blobs/1e", "d/snapshots/r/README.md")
+    wanted = [(b"d/snapshots/r/c.jsonl:1", b"a")]
+    assert records("d") == [(b"d/snapshots/r/README.md", b"# About\n"), *wanted]
+    assert records("d", exclude="*.md") == records("d", include="**/*.jsonl") == wanted
+    assert len(records("d/snapshots", "d/blobs")) == 2
+    save("0123", "d/refs/main")
+    for options in [{"format": "jsonl"}, {"field": "text"}]:
+        found, warning = heard(records, "d", **options)
+        assert found == wanted and "left out (2): refs/main, snapshots/r/README.md" in warning
+
+
+def test_hidden_folders_are_read_with_a_warning(save):
+    for name in ["c.jsonl", ".git/lfs/objects/0f", "sub/.cache/c.jsonl"]:
+        save(ROW, f"d/{name}")
+    found, warning = heard(records, "d")
+    assert len(found) == 3 and ".git, sub/.cache. Leave one out with --exclude .git." in warning
+    save("ref: main", "d/.git/HEAD")
+    assert len(records("d", format="jsonl")) == 3
+    assert heard(records, "d", exclude=[".git/", "sub/.cache"]) == ([(b"d/c.jsonl:1", b"a")], "")
+    assert len(records("d", include="sub")) == 1
+    with pytest.raises(InputError, match=r"no file in it matches --include \*\.csv"):
+        records("d", include="*.csv")
+
+
+@pytest.mark.parametrize("side", ["g.fa.fai", "._g.fa", "README", "md5sum.txt", "g.fa.bwt"])
+def test_side_files_beside_sequences(save, side):
+    save(">c\nACGT\n", "d/g.fa")
+    save("c\t4\t3\n", f"d/{side}")
+    found, warning = heard(records, "d")
+    assert found == [(b"c", b"ACGT")] and f"side files are left out (1): {side}" in warning
+    assert len(records("d", format="text")) == 2
+
+
+def test_a_share_is_read_as_the_whole_would_be(save, monkeypatch):
+    save("", "d/a")
+    save("b\nb\n", "d/b")
+    with RecordReader(["d"], format="lines") as reader:
+        share = Share(reader.listed, os.getcwd(), reader.model, reader.alphabet)
+    monkeypatch.chdir("d")
+    assert share.is_visible() and not share._replace(origin="").is_visible()
+    assert unpack(RecordReader(share, format="lines")) == [(b"d/b:1", b"b"), (b"d/b:2", b"b")]
+
+
+def wide_xz(data):
+    return lzma.compress(
+        data, filters=[{"id": lzma.FILTER_LZMA2, "preset": 0, "dict_size": 3 << 20}]
+    )
+
+
+def wide_zstd(data):
+    settings = zstandard.ZstdCompressionParameters(window_log=28)
+    packer = zstandard.ZstdCompressor(compression_params=settings).compressobj()
+    return packer.compress(data) + packer.flush()
+
+
+@pytest.mark.parametrize(("compress", "window"), [(wide_xz, 3 << 20), (wide_zstd, 1 << 28)])
+def test_the_limit_on_a_window(save, compress, window):
+    content = (b"A" * 999 + b"\n") * 300
+    save(compress(content))
+    assert largest_window("in") == window and largest_window(save(gz(content), "b")) == 0
+    with RecordReader(["b", "in"], window_limit=1 << 30) as reader:
+        assert reader.window == window
+    for read in [records, patterns]:
+        with pytest.raises(WindowError, match=r"^in: its \w+ window takes") as refusal:
+            read("in", window_limit=100_000)
+        assert pickle.loads(pickle.dumps(refusal.value)).needed == window
+        assert read("in", window_limit=window) == read("in", window_limit=len(content))
+
+
+def test_parquet_from_a_pipe_goes_through_scratch(standard_input, tmp_path):
+    standard_input.write(TABLES["parquet"]([{"text": "a"}]))
+    standard_input.close()
+    assert records("-", scratch=tmp_path) == [(b"-:1", b"a")] and not os.listdir(tmp_path)
+
+
+def test_scratch_that_cannot_be_written(save):
+    with pytest.raises(StorageError, match=r"cannot copy it to nowhere.*--scratch"):
+        records(save(gz(TABLES["parquet"]([{"text": "a"}]))), scratch="nowhere")
+
+
+@pytest.mark.parametrize("format", ["jsonl", "parquet"])
+@pytest.mark.parametrize("ranges", [True, False])
+def test_inputs_over_http(http_server, format, ranges):
+    rows = [{"text": random.Random(n).randbytes(500).hex()} for n in range(300)]
+    (http_server.folder / "c").write_bytes(TABLES[format](rows))
+    url, http_server.ranges = f"{http_server.url}/c", ranges
+    wanted = [(f"{url}:{n}".encode(), row["text"].encode()) for n, row in enumerate(rows, 1)]
+    assert records(url + "?signature=secret", block_size=9999) == wanted
+    assert texts_of(patterns(url, "bytes", field="text")) == texts_of(wanted)
+    with pytest.raises(StorageError, match="missing"):
+        records(url + "-missing")
+
+
+def test_a_prefix_is_a_folder(s3_bucket, s3_client):
+    logs = {"logs/app.log": b"new\n", "logs/app.log.1.gz": gz(b"old\n"), "logs/x/empty": b""}
+    for key, content in {**logs, "logs/x/": b"", "logs2": b"other\n"}.items():
+        s3_client.put_object(Bucket=s3_bucket, Key=key, Body=content)
+    url = f"s3://{s3_bucket}/logs"
+    wanted = [(f"{url}/app.log:1".encode(), b"new"), (f"{url}/app.log.1.gz:1".encode(), b"old")]
+    with RecordReader([url], format="lines") as reader:
+        assert (reader.size, reader.fingerprint, reader.window) == (8, None, 0)
+        share = Share(reader.listed, "/elsewhere", reader.model, reader.alphabet)
+    assert share.is_visible() and unpack(RecordReader(share, format="lines")) == wanted
+    assert records(url + "/", format="lines", exclude="*.gz") == wanted[:1]
+    assert texts_of(records(url + "2")) == [b"other\n"]
+    with pytest.raises(InputError, match="no such object or prefix"):
+        records(url + "3")
+
+
+def test_texts(save):
+    items = ["é", b"\xff", ("n", "a"), (7, np.str_("b")), float("nan")]
+    found, warning = heard(records, Texts(iter(items)), save("file"), block_size=300)
+    assert [name for name, _ in found] == [b"texts:1", b"texts:2", b"n", b"7", b"texts:5", b"in"]
+    assert texts_of(found) == ["é".encode(), b"\xff", b"a", b"b", b"", b"file"]
+    assert "texts, item 5" in warning
+    assert texts_of(records(Texts(pa.array([">a", None])))) == [b">a", b""]
+    assert records(Texts({"c": "AC\nGT"}), alphabet="dna") == [(b"c", b"ACGT")]
+    for wrong in ["text", pa.table({"text": ["a"]}), 5, [5]]:
+        with pytest.raises(TypeError, match="Texts"):
+            records(Texts(wrong))
+    with pytest.raises(UsageError, match="do not apply to Texts"):
+        records(Texts(["a"]), field="q")
+
+
+async def test_async_texts_run_on_the_callers_loop_and_can_be_stopped():
+    loop, stop = asyncio.get_running_loop(), threading.Event()
+
+    async def items(then):
+        for number in range(5):
+            assert asyncio.get_running_loop() is loop
+            yield str(number)
+        await then()
+
+    async def hang():
+        stop.set()
+        await asyncio.Event().wait()
+
+    texts = Texts(items(lambda: asyncio.sleep(0)))
+    found = await asyncio.to_thread(records, texts, loop=loop, block_size=300)
+    assert texts_of(found) == [b"0", b"1", b"2", b"3", b"4"]
+    with pytest.raises(InputError, match="stopped"):
+        await asyncio.to_thread(records, Texts(items(hang)), loop=loop, stop=stop)
