@@ -40,6 +40,11 @@ class _Start(NamedTuple):
     def filled(self) -> int:
         return sum(map(bool, self.cells))
 
+    def named(self, name: str) -> list[int]:
+        """The places of the cells with this name, or else with it in another case."""
+        alike = [n for n, cell in enumerate(self.cells) if cell.casefold() == name.casefold()]
+        return [place for place in alike if self.cells[place] == name] or alike
+
     def cell(self, place: int) -> str:
         return self.cells[place] if place < len(self.cells) else ""
 
@@ -80,8 +85,9 @@ def find_columns(document: Document, *, is_table: bool) -> Columns | None:
     starts = list(_starts(document))
     if reading.options.fields or (is_table and not has_primers):
         found = [_by_header(document, *start, has_primers) for start in starts]
-        if any(found):
-            return max(filter(None, found), key=lambda columns: columns.width or 0)
+        best = max(filter(None, found), key=lambda columns: columns.width or 0, default=None)
+        if best and (is_table or best.width != 1 or best.skip == 1):  # not a word in some prose
+            return best
         if not all(name.isdecimal() and name.strip("0") for name in reading.options.fields):
             return None
     if not (has_primers or reading.options.fields):
@@ -104,10 +110,10 @@ def _by_header(
     """The columns, if a row near the top names every field and only titles precede it."""
     fields, widest = wanted_fields(document.reading), 1
     for row in rows[:_TITLE_ROWS]:
-        names = [next((name for name in names if name in row.cells), None) for names in fields]
+        names = [next((name for name in names if row.named(name)), None) for names in fields]
         if all(names) and (row is rows[0] or row.filled > widest or widest == 1):
-            places = {name: row.cells.index(name) for name in names if name}
-            if repeated := [name for name in places if row.cells.count(name) > 1]:
+            places = {name: row.named(name)[0] for name in names if name}
+            if repeated := [name for name in places if len(row.named(name)) > 1]:
                 message = f"two columns are named '{listed(repeated[:1])}'. Rename one."
                 raise document.error(row.before + 1, message)
             places |= _name_place(document, row, list(places.values()), has_primers)
@@ -133,8 +139,8 @@ def _name_place(
 ) -> dict[str, int]:
     """The column that names the rows. For primers, that is by default the first other one."""
     asked = document.reading.options.id_field
-    if (asked or "id") in header.cells:
-        return {asked or "id": header.cells.index(asked or "id")}
+    if places := header.named(asked or "id"):
+        return {asked or "id": places[0]}
     if asked:
         raise no_such_field(document, (asked,), "columns", header.cells)
     others = [place for place, name in enumerate(header.cells) if name and place not in taken]

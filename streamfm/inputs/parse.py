@@ -26,7 +26,8 @@ _FAULTS = {
     scan.STRAY_HEADER: "there is a '>' inside a sequence. "
     "If files were joined, put a line end between them.",
     scan.BINARY: f"there is a zero byte inside a sequence. {_REPAIR}",
-    scan.PROSE: "this line is neither a header nor sequence. Remove it, or start it with ';'.",
+    scan.PROSE: "this line is neither a header nor sequence. Remove it or start it with ';'. "
+    "If the entries hold text, give --alphabet bytes.",
     scan.NO_PLUS: f"the FASTQ entry has no '+' line and no qualities. {_REPAIR}",
     scan.FEW_QUALITIES: f"the FASTQ entry's qualities are shorter than its sequence. {_REPAIR}",
     scan.MANY_QUALITIES: "the FASTQ entry's qualities are longer or shorter than its sequence. "

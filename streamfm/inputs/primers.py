@@ -14,16 +14,14 @@ from streamfm.inputs.settings import Reading
 
 _BASES, _CODES = b"ACGTU", b"ACGTURYKMSWBDHVNI"
 _PRIME = "(?:'|\N{PRIME}|\N{RIGHT SINGLE QUOTATION MARK}|\N{ACUTE ACCENT})"
-_DASH = " *(?:-|\N{EN DASH}|\N{MINUS SIGN})? *"
+_DASH = " *+(?:-|\N{EN DASH}|\N{MINUS SIGN})? *+"
 #: The marks of the ends, and a supplier's labels there, such as /5Phos/. FASTA drops digits.
 _ENDS = re.compile(
-    f"(?:5?{_PRIME}{_DASH})?(?:/5[^/]+/)?([A-Za-z ]+?)(?:/3[^/]+/)?(?:{_DASH}3?{_PRIME})?".encode()
+    f"(?:5?{_PRIME}{_DASH})?(?:/5[^/]+/)?([A-Za-z ]++)(?:/3[^/]+/)?(?:{_DASH}3?{_PRIME})?".encode()
 )
 _NO_BREAK = "\N{NO-BREAK SPACE}".encode()
 #: Sequences are spaced in codons or in tens. Longer groups may be sequences of their own.
 _LONGEST_GROUP = 10
-#: No one writes a longer sequence by hand, and the search for its ends would be slow.
-_LONGEST_TIDIED = 1 << 16
 #: Shorter cells, such as ACTB, are more likely names. With codes, chance reaches further.
 _SHORTEST_BASES, _SHORTEST_CODES, _SHORTEST_PEPTIDE = 4, 8, 5
 _SHOWN = 40
@@ -35,7 +33,7 @@ def tidy(pattern: bytes, alphabet: str) -> bytes:
     if alphabet == "protein":
         joined = spaced.replace(b" ", b"")
         return joined if joined.rstrip(b"*").isalpha() and joined.isupper() else pattern
-    match = _ENDS.fullmatch(spaced) if len(spaced) <= _LONGEST_TIDIED else None
+    match = _ENDS.fullmatch(spaced)
     joined = match[1].replace(b" ", b"") if match else b""
     return joined if joined and not joined.upper().translate(None, _CODES) else pattern
 
@@ -50,7 +48,7 @@ def is_plain_line(line: bytes, alphabet: str) -> bool:
 
 
 def is_sequence(cell: str | bytes, alphabet: str, *, loosely: bool = False) -> bool:
-    """Whether a cell is a sequence and not a name. `loosely` allows for a slip of the hand."""
+    """Whether a cell is a sequence and not a name. `loosely` allows for a typing error."""
     text = tidy(cell.encode(errors="replace") if isinstance(cell, str) else cell, alphabet)
     if alphabet == "protein":
         letters = text.rstrip(b"*")

@@ -39,7 +39,7 @@ OTHER_SEQUENCES = {
     rb"(?i)#NEXUS\s": f"a NEXUS file. {_SEQRET}",
     rb"!![NA]A_(SEQUENCE|MULTIPLE)|PileUp\s+MSF:": f"a GCG or MSF file. {_SEQRET}",
     rb" *\d+ +\d+\s*\n\S.{0,30}? *[A-Z?-]{10}[A-Z? -]*\r?\n": f"a PHYLIP alignment. {_SEQRET}",
-    rb">(P1|F1|DL|DC|RL|RC|N[13]);.*\n[^>\n]*[a-z:][^\n]*\n[A-Z\s/.-]+\*": (
+    rb">(P1|F1|DL|DC|RL|RC|N[13]);.*\n(?=[^>\n]*[a-z:]).*+\n[A-Z\s/.-]++\*": (
         f"a PIR file. {_SEQRET}"
     ),
     rb"##maf\s": "a MAF alignment. Convert it to FASTA",

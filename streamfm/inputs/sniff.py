@@ -23,7 +23,8 @@ _FIRST_LINE = re.compile(rb"\s*+[^\r\n]*+")
 _ARRAY_OF_OBJECTS = re.compile(rb'\[\s*(\{\s*["}]|\]\s*$)')
 #: The header of a table that has no telling name, as in a pipe.
 _LIKELY_HEADER = re.compile(
-    rb'(?i)(?=.*\b(id|text|question|prompt|pattern|query)\b)[\w" ]*([,;\t][\w" ]+)+'
+    rb'(?i)(?=(.*[,;\t])?[" ]*(id|text|question|prompt|pattern|query)"?([,;\t]|$))'
+    rb'[\w" ]*([,;\t][\w" ]+)+'
 )
 _ALPHABET_BY_SUFFIX = {"faa": "protein", "fna": "dna", "ffn": "dna", "frn": "dna"}
 #: Fewer letters than this may all be bases by chance, in a protein or in a word.
@@ -195,9 +196,8 @@ def _table_format(document: Document, body: bytes, named: str | None) -> str | N
     if body.startswith(b"{"):
         goes_on = _first_line(document).rstrip().endswith((b"{", b"[", b",", b":"))
         return "json" if goes_on else "jsonl"
-    if body.startswith(b"[") and (
-        named == "json" or _ARRAY_OF_OBJECTS.match(_sample(document).lstrip())
-    ):
+    is_array = body.startswith(b"[") and _ARRAY_OF_OBJECTS.match(_sample(document).lstrip())
+    if named == "json" or is_array:
         return "json"
     if named == "csv" or (
         not body.startswith((b">", b"@")) and find_columns(document, is_table=False)

@@ -39,6 +39,7 @@ def questions(path, **options):
     "content",
     [
         "id,q\n1,Why is the sky blue?\n",
+        "ID,Q\n1,Why is the sky blue?\n",
         '\ufeff"id";"q"\r\n"1";"Why is the sky blue?"\r\n;\r\n',
         "id\tq\tnote, or not\n\n1\tWhy is the sky blue?",
         "sep=,\nMy benchmark,\n\nid,q\n1,Why is the sky blue?,,\n",
@@ -71,6 +72,10 @@ def test_cells_with_line_ends_and_quotes_and_of_any_length(save):
     ]
     save('q\ta\n"No," she said\t1\n"Open\t2\nlast\t3\n', "q.tsv")
     assert texts_of(records("q.tsv", field="q")) == [b'"No," she said', b'"Open', b"last"]
+
+
+def test_prose_with_commas_is_no_table(save):
+    assert heard(questions, save("Well, this text is short\n"))[1] == heard(records, "in")[1] == ""
 
 
 def test_columns_by_number(save):
@@ -242,6 +247,7 @@ def test_bad_entries_are_refused_or_skipped(save, content, message):
     ("content", "message"),
     [
         ('[{"text":"a"}', "cut short"),
+        ('// a comment\n[{"text":"a"}]', "entry 1: malformed JSON"),
         ('[{"text":"a"},{"te', "entry 2: the file is cut short"),
         ('[{"text":"a"}\n{"text":"b"}]', r"entry 2: malformed JSON \(.* at line 2"),
         pytest.param('[{"text":' + "[" * 9999, "nested too deeply", id="deep"),
@@ -250,7 +256,7 @@ def test_bad_entries_are_refused_or_skipped(save, content, message):
 @pytest.mark.parametrize("block_size", [1, 4096])
 def test_a_broken_array(save, content, message, block_size):
     with pytest.raises(InputError, match=message):
-        records(save(content), field="text", block_size=block_size)
+        records(save(content, "a.json"), field="text", block_size=block_size)
 
 
 @pytest.mark.parametrize("start", [b'[{"text": "', b'text\n"', b'text\n"\n'])
@@ -273,7 +279,7 @@ def test_lone_carriage_returns(save, block_size):
 
 
 def test_an_option_that_does_not_apply(save):
-    save("Why?\n")
+    save("Why?\nq\n")
     for read in [records, questions]:
         assert "--field does not apply" in heard(read, "in", field="q")[1]
         with pytest.raises(UsageError, match="--id-field does not apply"):
