@@ -182,7 +182,7 @@ class _Picker:
         if self.unseen and (self._id_field,) not in self._fields:
             self.unseen.pop((self._id_field,), None)
         name = found[0]
-        if name is None or isinstance(name, str | bytes):
+        if name is None or isinstance(name, (str, bytes)):
             return name if name is None else _encode(name)
         return _encode(json.dumps(_plain(name), ensure_ascii=False, default=str))
 

@@ -314,6 +314,26 @@ def _take_tidy_fastq(buffers: Buffers, at: int, stop: int, end: int, keep: bool)
     return last + 1
 
 
+@inline
+def _take_tidy_fasta(buffers: Buffers, at: int, stop: int, end: int, keep: bool) -> int:
+    """Takes the line `data[at:stop]` and those after it, as long as they are letters and a LF.
+
+    Returns where they end.
+    """
+    data, state = buffers.data, buffers.state
+    first, size, lines = at, state[TEXT_SIZE], 0
+    while stop < end and data[unsigned(at)] > _AT and data[unsigned(stop)] == _LF:
+        if not _append_letters(data, at, stop, buffers.text, size):
+            break
+        size, lines, at = size + stop - at, lines + 1, stop + 1
+        stop = _line_end(data, at, _CR)
+    if keep:
+        state[ENTRIES_SIZE] = _append(data, first, at, buffers.entries, state[ENTRIES_SIZE])
+    state[TEXT_SIZE] = size
+    state[LINE] += lines
+    return at
+
+
 @kernel
 def scan(
     buffers: Buffers, at: int, end: int, layout: int, trim: bool, keep: bool, limit: int
@@ -330,9 +350,13 @@ def scan(
         whole, fresh = stop < end, state[KIND] == NOTHING
         if layout == FASTQ and fresh and state[DUE] == NOTHING:
             after = _take_tidy_fastq(buffers, at, stop, end, keep)
-            if after:
-                at = after
-                continue
+        elif layout == FASTA and fresh and state[DUE] == SEQUENCE:
+            after = _take_tidy_fasta(buffers, at, stop, end, keep)
+        else:
+            after = 0
+        if after > at:
+            at = after
+            continue
         start = at
         if fresh and stop - at >= _MARK_SIZE and load_word(data, at) & _THREE_BYTES == _UTF8_MARK:
             start += _MARK_SIZE  # on any line, because files get concatenated
