@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from streamfm.inputs.bed import read_bed_rows as read_bed_rows
     from streamfm.inputs.blocks import PatternBlock as PatternBlock
     from streamfm.inputs.blocks import RecordBlock as RecordBlock
+    from streamfm.inputs.choices import InputOptions as InputOptions
+    from streamfm.inputs.copies import EntryWriter as EntryWriter
     from streamfm.inputs.patterns import patterns_from_arguments as patterns_from_arguments
     from streamfm.inputs.patterns import read_patterns as read_patterns
     from streamfm.inputs.records import RecordReader as RecordReader
-    from streamfm.inputs.settings import InputOptions as InputOptions
-    from streamfm.inputs.splits import EntryWriter as EntryWriter
     from streamfm.inputs.texts import Texts as Texts
 
 # These load on first use, so that `formats` can be imported without numpy.
@@ -26,8 +26,8 @@ _HOMES = {
     "blocks": ["PatternBlock", "RecordBlock"],
     "patterns": ["patterns_from_arguments", "read_patterns"],
     "records": ["RecordReader"],
-    "settings": ["InputOptions"],
-    "splits": ["EntryWriter"],
+    "choices": ["InputOptions"],
+    "copies": ["EntryWriter"],
     "texts": ["Texts"],
 }
 

@@ -10,8 +10,8 @@ from threading import Event
 from typing import NamedTuple
 
 from streamfm.errors import printable
+from streamfm.inputs.choices import InputOptions, Reading
 from streamfm.inputs.document import Document
-from streamfm.inputs.settings import InputOptions, Reading
 from streamfm.inputs.sniff import refuse_foreign
 
 _BLOCK_SIZE, _LONGEST_LINE = 1 << 16, 1 << 20

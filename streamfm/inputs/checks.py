@@ -8,7 +8,7 @@ import numpy as np
 
 from streamfm.arrays import Bytes, Flags, Ints, Strings
 from streamfm.inputs.blocks import Parsed
-from streamfm.inputs.settings import Reading
+from streamfm.inputs.choices import Reading
 from streamfm.inputs.signatures import AMINO_ACIDS_ONLY, NUCLEOTIDES
 from streamfm.jit import kernel, multiply_high, unsigned
 

@@ -21,7 +21,7 @@ from threading import Event
 from typing import Any
 
 from streamfm.errors import InputError, MemoryBudgetError, printable
-from streamfm.inputs.settings import Reading
+from streamfm.inputs.choices import Reading
 from streamfm.inputs.urls import UrlFile
 from streamfm.storage import display_name, is_url
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from streamfm.arrays import Ints
 from streamfm.errors import StreamFMError, printable
+from streamfm.inputs.copies import Write
 from streamfm.inputs.document import Document
 from streamfm.inputs.fields import Row, no_such_field, wanted_fields
-from streamfm.inputs.splits import Write
 
 #: With a buffer and batches this small, memory does not grow with a row group.
 _BUFFER, _MOST_ROWS = 1 << 20, 256

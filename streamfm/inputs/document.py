@@ -16,6 +16,7 @@ from itertools import chain
 from typing import IO
 
 from streamfm.errors import InputError, MemoryBudgetError, StorageError, StreamFMError, printable
+from streamfm.inputs.choices import Reading
 from streamfm.inputs.chunks import (
     MARKS,
     STANDARD_INPUT,
@@ -27,7 +28,6 @@ from streamfm.inputs.chunks import (
     read_chunks,
     unreadable,
 )
-from streamfm.inputs.settings import Reading
 from streamfm.inputs.urls import UrlFile
 from streamfm.storage import display_name, is_url
 

@@ -13,8 +13,8 @@ import numpy as np
 from streamfm.arrays import Strings
 from streamfm.errors import InputError, printable
 from streamfm.inputs.blocks import Parsed
+from streamfm.inputs.choices import Reading
 from streamfm.inputs.document import Document
-from streamfm.inputs.settings import Reading
 
 #: An entry's number, its value or `Malformed`, and its own bytes if they are kept.
 Row = tuple[int, Any, bytes]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamfm.errors import InputError, StreamFMError, UsageError
+from streamfm.inputs.choices import InputOptions, Reading
 from streamfm.inputs.chunks import (
     MARKS,
     STANDARD_INPUT,
@@ -23,7 +24,6 @@ from streamfm.inputs.columnar import expansion
 from streamfm.inputs.document import Document
 from streamfm.inputs.folders import Found, choose, is_excluded
 from streamfm.inputs.formats import PACKED_SUFFIXES, format_by_name
-from streamfm.inputs.settings import InputOptions, Reading
 from streamfm.inputs.texts import Texts
 from streamfm.inputs.urls import objects_at
 from streamfm.storage import display_name, is_url

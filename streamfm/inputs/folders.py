@@ -8,9 +8,9 @@ from fnmatch import fnmatchcase
 from typing import Generic, NamedTuple, TypeVar
 
 from streamfm.errors import InputError, printable
+from streamfm.inputs.choices import InputOptions, Reading
 from streamfm.inputs.chunks import place
 from streamfm.inputs.formats import SEQUENCE_FORMATS, format_by_name, suffix_of
-from streamfm.inputs.settings import InputOptions, Reading
 
 T = TypeVar("T")
 

@@ -15,12 +15,7 @@ from streamfm.arrays import Bytes, Ints, Strings
 from streamfm.errors import UsageError, printable
 from streamfm.inputs.blocks import Parsed, PatternBlock
 from streamfm.inputs.checks import check_case
-from streamfm.inputs.document import Document, entry_allowance
-from streamfm.inputs.entries import parse_entries
-from streamfm.inputs.formats import PATTERN_FORMATS
-from streamfm.inputs.normalize import normalize
-from streamfm.inputs.primers import SequenceCheck
-from streamfm.inputs.settings import (
+from streamfm.inputs.choices import (
     ALPHABETS,
     BLOCK_SIZE,
     InputOptions,
@@ -29,8 +24,13 @@ from streamfm.inputs.settings import (
     check_choice,
     ignore,
 )
+from streamfm.inputs.copies import EntryWriter
+from streamfm.inputs.document import Document, entry_allowance
+from streamfm.inputs.entries import parse_entries
+from streamfm.inputs.formats import PATTERN_FORMATS
+from streamfm.inputs.normalize import normalize
+from streamfm.inputs.primers import SequenceCheck
 from streamfm.inputs.sniff import sniff_patterns
-from streamfm.inputs.splits import EntryWriter
 
 _SHOWN = 40
 

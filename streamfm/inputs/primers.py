@@ -10,7 +10,7 @@ import numpy as np
 from streamfm.arrays import Flags, Ints, Strings
 from streamfm.errors import printable
 from streamfm.inputs.checks import among
-from streamfm.inputs.settings import Reading
+from streamfm.inputs.choices import Reading
 
 _BASES, _CODES = b"ACGTU", b"ACGTURYKMSWBDHVNI"
 _PRIME = "(?:'|\N{PRIME}|\N{RIGHT SINGLE QUOTATION MARK}|\N{ACUTE ACCENT})"

@@ -20,6 +20,7 @@ from streamfm.arrays import Strings
 from streamfm.errors import InputError, UsageError, printable
 from streamfm.inputs.blocks import Parsed, RecordBlock
 from streamfm.inputs.checks import SeenNames, Strangers, check_case
+from streamfm.inputs.choices import BLOCK_SIZE, InputOptions, Reading, Warn, check_choice, ignore
 from streamfm.inputs.chunks import place
 from streamfm.inputs.document import Document
 from streamfm.inputs.entries import parse_entries
@@ -27,7 +28,6 @@ from streamfm.inputs.fields import parse_rows
 from streamfm.inputs.files import Input, Share, content_size, largest_window, list_files
 from streamfm.inputs.formats import RECORD_FORMATS
 from streamfm.inputs.normalize import normalize_records
-from streamfm.inputs.settings import BLOCK_SIZE, InputOptions, Reading, Warn, check_choice, ignore
 from streamfm.inputs.sniff import sniff_alphabet, sniff_records
 from streamfm.inputs.texts import Texts, text_rows
 from streamfm.storage import is_url

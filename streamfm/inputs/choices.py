@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from streamfm.errors import UsageError, printable
 
 if TYPE_CHECKING:
-    from streamfm.inputs.splits import EntryWriter
+    from streamfm.inputs.copies import EntryWriter
 
 Warn = Callable[[str], None]
 ALPHABETS = ("dna", "protein", "bytes")
