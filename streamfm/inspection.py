@@ -1,4 +1,7 @@
-"""Tells an index file from a collection, and reads what needs no search. Imports no numba."""
+"""Tells an index file from a collection, and reads what needs no search.
+
+Only `verify` imports numba.
+"""
 
 from __future__ import annotations
 

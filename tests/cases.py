@@ -87,6 +87,8 @@ def random_layout(rng: random.Random, columns: int) -> Layout:
         bwt_shift=max(rng.choice([6, 7, 10]), spacings[-1].bit_length() - 1),
         sample_shift=rng.choice([6, 9]),
         record_shift=rng.choice([6, 9]),
+        text_shift=rng.choice([6, 9]),
+        compact_share=rng.choice([0, 2 / 3, 1.5, 100]),  # tiny pieces never shrink of themselves
     )
 
 

@@ -52,7 +52,7 @@ async def run_build(
         if not await asyncio.to_thread(lambda: Workspace(Path(output), build.scratch).finished()):
             build.refuse_existing()  # else it may be this build's own, which died in tidying up
         if build.append:
-            build.check_flags(old := await read_info(Path(output).absolute()))
+            build = build.inheriting(old := await read_info(Path(output).absolute()))
     return await stoppable(partial(_build_one, build, old), build.stop)
 
 
@@ -86,7 +86,7 @@ def _build_one(build: Build, old: Info | None) -> BuildSummary:
     return build.summary(build.notes["formats"], build.notes["encodings"], info)
 
 
-_SCRATCH_VERSION = 2  # a checkpoint of another version is not resumed
+_SCRATCH_VERSION = 3  # a checkpoint of another version is not resumed
 
 
 def build_file(build: Build, blocks: Iterable[RecordBlock]) -> Header:
@@ -131,7 +131,8 @@ def _resume_or_start(
     if state is None:
         space.remove()
         if build.size is not None:
-            space.require_space(*disk_bytes(build.size, base.header.rows if base else 0, sizes))
+            old_rows = base.header.rows if base else 0
+            space.require_space(*disk_bytes(build.size, old_rows, sizes, build.layout))
     steps = Steps(build, sizes, space, base)
     durable = build.fingerprint is not None
     try:
@@ -158,14 +159,15 @@ def _resume_or_start(
 
 
 def _inheriting(build: Build, old: Header) -> Build:
-    """The build with the old index's sampling. Refuses records that cannot join it."""
+    """The build with the old index's options. Refuses records that cannot join it."""
     if old.alphabet != build.alphabet:
         raise InputError(
             f"{build.output}: its alphabet is {old.alphabet}, and that of the new records is "
             f"{build.alphabet}; build a separate index for them"
         )
-    sampled = old.has(Kind.SUFFIX_SAMPLES)
-    if not old.has(Kind.RECORDS) or sampled != old.has(Kind.INVERSE_SAMPLES):
+    if not old.has(Kind.RECORDS):
         raise UsageError(f"{build.output}: it lacks a section that appending needs; rebuild it")
-    spacing = old[Kind.SUFFIX_SAMPLES].spacing if sampled else 0
-    return replace(build, layout=replace(build.layout, sample_spacing=spacing))
+    build = build.inheriting(Info.of(old))
+    if old.has(Kind.TEXT):
+        return replace(build, layout=replace(build.layout, text_shift=old[Kind.TEXT].shift))
+    return build

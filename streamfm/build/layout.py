@@ -5,11 +5,13 @@ Sorting, ranking and merging hand over through scratch files, so each has the wh
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, replace
 
 from streamfm.budget import MIB, Budget, release_memory, resident_bytes
+from streamfm.errors import UsageError
 from streamfm.format.alphabet import Alphabet
-from streamfm.format.header import usual_lookup_length
+from streamfm.format.header import MAX_SAMPLE_SPACING, USUAL_SAMPLE_SPACING, usual_lookup_length
 
 FIRST_TABLE_VALUES = 1 << 20, 1 << 22  # 8 to 32 MiB when decoded
 RATIO = 8
@@ -21,17 +23,51 @@ class Layout:
 
     spacings: tuple[int, ...] | None = None  #: coarsest first
     lookup_length: int | None = None
-    sample_spacing: int = 32  #: 0 for an index that only counts
+    #: 0 for an index that only counts. `None` is the usual one, or in an append the old index's.
+    sample_spacing: int | None = None
     table_shift: int = 13
     bwt_shift: int | None = None
     sample_shift: int = 16
     record_shift: int = 18
     zstd_level: int = 5
+    store_text: bool = False
+    text_shift: int = 16
+    #: A piece of B or of a table is compact, and slower to decode, if that leaves so much of it.
+    compact_share: float = 2 / 3
+
+    def __post_init__(self) -> None:
+        if self.store_text and self.sample_spacing == 0:
+            raise UsageError(
+                "--store-text keeps the text for extracting, and --count-only builds an index "
+                "that cannot extract; choose one"
+            )
+
+    @classmethod
+    def asked(
+        cls, *, count_only: bool, sample_spacing: int | None = None, store_text: bool = False
+    ) -> Layout:
+        """The layout for a user's options, which it checks."""
+        if sample_spacing is None:
+            return cls(sample_spacing=0 if count_only else None, store_text=store_text)
+        spacing = operator.index(sample_spacing)
+        if not (1 <= spacing <= MAX_SAMPLE_SPACING and spacing.bit_count() == 1):
+            raise UsageError(
+                f"--sample-spacing must be a power of two from 1 to {MAX_SAMPLE_SPACING}, "
+                f"not {spacing}"
+            )
+        if count_only:
+            raise UsageError("--count-only keeps no samples, so it takes no --sample-spacing")
+        return cls(sample_spacing=spacing, store_text=store_text)
+
+    @property
+    def sampling(self) -> int:
+        """The spacing of the suffix samples, or 0 for none."""
+        return USUAL_SAMPLE_SPACING if self.sample_spacing is None else self.sample_spacing
 
     def intermediate(self) -> Layout:
         """For an index that only ranks the next block, and is soon rewritten: quick, not small."""
-        shift = self.bwt_shift or 16
-        return replace(self, lookup_length=0, sample_spacing=0, bwt_shift=shift, zstd_level=-1)
+        bare = replace(self, lookup_length=0, sample_spacing=0, store_text=False)
+        return replace(bare, bwt_shift=self.bwt_shift or 16, zstd_level=-1, compact_share=0)
 
     def spacings_for(self, alphabet: Alphabet, columns: int, rows: int) -> tuple[int, ...]:
         """As many levels as it takes for the first to be small: in any case, or beside B."""
@@ -62,6 +98,8 @@ LEAST_BYTES = 64 * MIB
 PIPELINE_BYTES = 28 * MIB  #: of code and threads, which the first ranking brings in
 _SORTER_BYTES = 10 * MIB  # its buckets, and the slabs that are read off its result
 _SEGMENT_BYTES = 16
+_SAMPLE_BYTES = 6  # in the index: a suffix sample, and half an inverse one
+_SAMPLE_SCRATCH_BYTES = 48  # two generations of samples, and the inverse ones while they are sorted
 _MOST_NARROW = 2_000_000_000  # symbols; with their second bytes they stay below 2**31
 _SLAB_ROW_BYTES = 128  # where every row is sampled, and several slabs are under way
 
@@ -94,12 +132,15 @@ def sorting_bytes(symbols: int, segments: int) -> int:
     return symbols * (suffix + 2) + symbols // 8 + segments * _SEGMENT_BYTES
 
 
-def disk_bytes(symbols: int, old_rows: int, sizes: Sizes) -> tuple[int, int]:
+def disk_bytes(symbols: int, old_rows: int, sizes: Sizes, layout: Layout) -> tuple[int, int]:
     """About the most scratch space that ordinary text takes, and the size of its index."""
     block = min(symbols, sizes.block // 6)
     merges = old_rows or block < symbols
     rows = symbols + old_rows
-    return 5 * rows // 2 + (10 if merges else 2) * block, 3 * rows // 5
+    more = max(0, rows // layout.sampling - rows // USUAL_SAMPLE_SPACING) if layout.sampling else 0
+    text = rows // 3 if layout.store_text else 0
+    scratch = 5 * rows // 2 + (10 if merges else 2) * block + _SAMPLE_SCRATCH_BYTES * more + text
+    return scratch, 3 * rows // 5 + _SAMPLE_BYTES * more + text
 
 
 def shortfall(budget: Budget, growth: int = 0) -> int:

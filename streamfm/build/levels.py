@@ -23,18 +23,31 @@ from streamfm.jit import kernel, popcount, unsigned
 
 Counts = NDArray[np.uint32]
 _SKEW = 16  # keeps the columns' current cells in different sets of the cache
+#: Most columns of text are nearly empty, and unpack far faster than zstd would give them.
+_LEAST_TEXT_BITS = 3
+
+
+def encoder_for(facts: Header, share: float) -> tables.Encoder:
+    """The encoder of an index's tables. `share` is `Layout.compact_share`."""
+    return tables.Encoder(share, 0 if facts.alphabet.is_dna or share > 1 else _LEAST_TEXT_BITS)
 
 
 class LevelWriter:
     """One table. It holds the counts of one piece of each column at a time."""
 
     def __init__(
-        self, facts: Header, spacing: int, shift: int, scratch: Path, coarser: LevelWriter | None
+        self,
+        facts: Header,
+        spacing: int,
+        shift: int,
+        scratch: Path,
+        coarser: LevelWriter | None,
+        encoder: tables.Encoder,
     ) -> None:
         columns = facts.columns
         spools = [Spool(scratch / f"table-{spacing}-{symbol}") for symbol in columns]
-        self.draft = Draft(Kind.TABLE, shift, spacing, spools, Codec.DIFFERENCES)
-        self._coarser = coarser
+        self.draft = Draft(Kind.TABLE, shift, spacing, spools, Codec.STEPS)
+        self._coarser, self._encoder = coarser, encoder
         self._pieces = facts.pieces_in(Kind.TABLE, shift, spacing) // len(columns)
         self._values: list[int] = facts.first_rows[columns].tolist()
         self._column_of = np.full(257, len(columns), np.int64)  # separators go to a spare column
@@ -76,7 +89,7 @@ class LevelWriter:
         for column, spool in enumerate(self.draft.spools):
             total = _take_column(self._counts, column, cells)
             if spool.count < self._pieces:  # a finer level's padding may reach further
-                spool.add(tables.encode(self._values[column], cells))
+                spool.add(self._encoder.piece(self._values[column], cells))
             self._values[column] += total
         self._filled = 0
 
@@ -123,7 +136,12 @@ _CHUNK_ROWS = 1 << 20
 
 
 def write_lookup(
-    facts: Header, transform: Draft, shift: int, spool: Spool, check: Callable[[], None]
+    facts: Header,
+    transform: Draft,
+    shift: int,
+    spool: Spool,
+    encoder: tables.Encoder,
+    check: Callable[[], None],
 ) -> Draft:
     """Two columns: the running sums of the intervals' sizes, and of the gaps before them."""
     endpoints = np.array([0, facts.rows])
@@ -136,13 +154,13 @@ def write_lookup(
         for first in range(0, len(endpoints), 2 << shift):
             before = endpoints[first - 1] if first else 0
             piece = np.diff(endpoints[first : first + (2 << shift)], prepend=before)[column::2]
-            spool.add(tables.encode(value, np.pad(piece, (0, (1 << shift) - len(piece)))))
+            spool.add(encoder.piece(value, np.pad(piece, (0, (1 << shift) - len(piece)))))
             value += int(piece.sum())
-    return Draft(Kind.LOOKUP, shift, 1, [spool], Codec.DIFFERENCES)
+    return Draft(Kind.LOOKUP, shift, 1, [spool], Codec.STEPS)
 
 
 def _extend(facts: Header, transform: Draft, endpoints: Ints, check: Callable[[], None]) -> Ints:
-    section = Section(Kind.B, transform.codec, False, transform.shift, 1, 0, 0, 0)
+    section = Section(Kind.B, transform.codec, False, transform.shift, 1, 0, 0, 0, transform.ranks)
     per_chunk = max(1, _CHUNK_ROWS >> section.shift)
     rows = bwt.allocate(section, per_chunk)
     extended = np.empty((len(facts.columns), len(endpoints)), np.int64)

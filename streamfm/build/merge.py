@@ -6,7 +6,7 @@ plus `j`. Every stream is read once, front to back.
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, Iterable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from contextlib import aclosing
 from pathlib import Path
 from typing import NamedTuple
@@ -19,12 +19,13 @@ from streamfm.errors import StorageError
 from streamfm.format import bwt, records, samples
 from streamfm.format.alphabet import Symbols
 from streamfm.format.codecs import decode
-from streamfm.format.header import Header, Kind, Section
+from streamfm.format.header import Header, Kind, Section, damaged
 from streamfm.format.pieces import Chunk
 from streamfm.jit import kernel, unsigned
+from streamfm.pipeline.info import find_damage
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.sorter import INTEGER, PAIR, SYMBOL, ItemReader
-from streamfm.threads import iterate
+from streamfm.threads import iterate, run_checked
 
 
 class Side(NamedTuple):
@@ -116,16 +117,28 @@ class Stored:
         except OSError as error:
             raise StorageError(f"{path}: cannot open: {error.strerror}") from error
 
+    def verify(self, check: Callable[[], None]) -> None:
+        """Raises at the first fault. Ranking and merging rely on the sections to agree."""
+
+        async def first_fault() -> str | None:
+            async with await Producer.open(self.path.absolute()) as producer:
+                producer.buffer = _BUFFER_BYTES
+                async with aclosing(find_damage(producer)) as faults:
+                    return await anext(faults, None)
+
+        if fault := run_checked(first_fault(), check):
+            raise damaged(str(self.path), fault)
+
     def rows(self) -> Iterator[Symbols]:
         """B, and then the padding of its last piece."""
         section = self.header[Kind.B]
-        for chunk in self._chunks(section):
+        for chunk in self.chunks(section):
             yield bwt.symbols_of(decode(section, chunk), len(chunk) << section.shift)
 
     def samples(self) -> Iterator[Ints]:
-        """The samples of both sections, as `sorting` makes them, but in no order."""
+        """The samples of each section that has any, as `sorting` makes them, but in no order."""
         for kind, flag in (Kind.SUFFIX_SAMPLES, SUFFIX), (Kind.INVERSE_SAMPLES, INVERSE):
-            for chunk in self._chunks(self.header[kind]):
+            for chunk in self.chunks(self.header[kind]) if self.header.has(kind) else ():
                 keys, values = samples.decode(self.header[kind], chunk)
                 rows, positions = (keys, values) if flag == SUFFIX else (values, keys)
                 yield np.stack([rows, positions << FLAG_BITS | flag], axis=1)
@@ -133,9 +146,10 @@ class Stored:
     def records(self) -> Iterator[records.Records]:
         """Every record, in order."""
         section = self.header[Kind.RECORDS]
-        return (records.decode(section, chunk, repeats=False) for chunk in self._chunks(section))
+        return (records.decode(section, chunk, repeats=False) for chunk in self.chunks(section))
 
-    def _chunks(self, section: Section) -> Iterator[Chunk]:
+    def chunks(self, section: Section) -> Iterator[Chunk]:
+        """Every piece of a section."""
         return iterate(self._stream(section))
 
     async def _stream(self, section: Section) -> AsyncGenerator[Chunk]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -71,27 +72,51 @@ class Build:
                 "to add to it"
             )
 
-    def check_flags(self, old: Info) -> None:
-        """Refuses to append in a way that the old index was not built."""
-        for flag, asked, had in [
-            ("--ignore-case", self.alphabet.ignore_case, old.ignore_case),
-            ("--count-only", not self.layout.sample_spacing, old.count_only),
+    def inheriting(self, old: Info) -> Build:
+        """The build as an append to `old`. Refuses an option that `old` was not built with."""
+        name, layout, spacing = display_name(self.output), self.layout, self.layout.sample_spacing
+        for how, conflict in [
+            ("without --ignore-case", self.alphabet.ignore_case and not old.ignore_case),
+            ("without --normalize", self.alphabet.normalized and not old.normalized),
+            ("without --count-only", spacing == 0 and not old.count_only),
+            ("with --count-only", (spacing or layout.store_text) and old.count_only),
+            ("without --store-text", layout.store_text and not old.store_text),
+            (
+                f"with --sample-spacing {old.sample_spacing}",
+                spacing not in (None, old.sample_spacing),
+            ),
         ]:
-            if asked and not had:
+            if conflict:
                 raise UsageError(
-                    f"{display_name(self.output)}: it was built without {flag}, and an append "
-                    "cannot change that; leave the option out, or build it anew with --force"
+                    f"{name}: it was built {how}, and an append cannot change that; leave the "
+                    "option out, or build it anew with --force"
                 )
+        unicode = self.alphabet.normalized or unicodedata.unidata_version
+        if old.normalized not in ("", unicode):
+            raise UsageError(
+                f"{name}: it was normalised by Unicode {old.normalized}, and this Python has "
+                f"{unicode}; append with a Python of that Unicode, or build it anew with --force"
+            )
+        return replace(
+            self,
+            alphabet=Alphabet.of(old.alphabet, old.ignore_case, old.normalized),
+            layout=replace(layout, sample_spacing=old.sample_spacing, store_text=old.store_text),
+        )
 
     def shaped(self, kind: str, old: Info | None) -> Build:
-        """The build of input of this kind of alphabet. An append inherits from `old`."""
+        """The build of input of this kind of alphabet. An append has inherited from `old`."""
         if old and kind != old.alphabet:
             raise InputError(
                 f"{display_name(self.output)}: its alphabet is {old.alphabet}, but the input was "
                 f"taken for {kind}; index them apart, or insist with --alphabet {old.alphabet}"
             )
-        layout = Layout(sample_spacing=0) if old and old.count_only else self.layout
-        alphabet = Alphabet.of(kind, (old or self.alphabet).ignore_case)
+        if self.alphabet.normalized and kind != "bytes":
+            raise UsageError(
+                f"--normalize is for text, but the input was taken for {kind}; leave the option "
+                "out, or insist with --alphabet bytes"
+            )
+        alphabet = Alphabet.of(kind, self.alphabet.ignore_case, self.alphabet.normalized)
+        layout = replace(self.layout, sample_spacing=self.layout.sampling)  # it names shards
         return replace(self, alphabet=alphabet, layout=layout)
 
     def summary(self, formats: Iterable[str], encodings: Iterable[str], info: Info) -> BuildSummary:

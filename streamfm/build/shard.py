@@ -114,7 +114,7 @@ async def _sound_header(location: str) -> Header | None:
     try:
         async with (
             await Producer.open(location) as producer,
-            aclosing(find_damage(producer)) as faults,
+            aclosing(find_damage(producer, contents=False)) as faults,
         ):
             return None if await anext(faults, None) else producer.header
     except IndexFormatError:

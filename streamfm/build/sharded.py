@@ -52,7 +52,8 @@ async def build_collection(
     folder = await _folder_of(str(build.output))
     before = await folder.manifest()
     old = await _check_existing(build, folder, before)
-    base = old if build.append else None
+    if base := old if build.append else None:
+        build = build.inheriting(base.info)
     if (size := shard_size or (base.shard_size if base else None)) is None:
         raise UsageError(
             f"{folder.name}: a folder or URL holds a collection; give --shard-size, or name a file"
@@ -118,9 +119,7 @@ async def _check_existing(build: Build, folder: Folder, data: bytes | None) -> M
         if build.force:
             return None
         raise
-    if build.append:
-        build.check_flags(old.info)
-    elif not build.force and await _is_complete(folder, old):
+    if not (build.append or build.force) and await _is_complete(folder, old):
         build.refuse_existing()
     return old
 

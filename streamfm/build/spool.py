@@ -90,6 +90,7 @@ class Draft:
     spacing: int
     spools: Sequence[Spool]
     codec: int
+    ranks: bool = False
 
 
 def assemble(
@@ -97,14 +98,15 @@ def assemble(
 ) -> Header:
     """Adds the sections to the header `facts`, and writes the file. Uses up the spools."""
     sections = []
-    offset = Header.length_for(len(drafts))
+    offset = Header.length_for(len(drafts), facts.version)
     identity = xxh3_64()
     for draft in drafts:
         pieces = sum(spool.count for spool in draft.spools)
         length = sum(spool.size for spool in draft.spools)
         length += directory_bytes(pieces) + CHECKSUM_BYTES * pieces
         coding = draft.kind, draft.codec, draft.kind > Kind.B
-        sections.append(Section(*coding, draft.shift, draft.spacing, pieces, offset, length))
+        shape = draft.shift, draft.spacing, pieces
+        sections.append(Section(*coding, *shape, offset, length, draft.ranks))
         offset += length
         for spool in draft.spools:
             identity.update(spool.hash.digest())

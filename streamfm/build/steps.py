@@ -25,7 +25,7 @@ from streamfm.build.spool import Draft, Spool
 from streamfm.build.suffixes import FLAG_BITS, INVERSE, SUFFIX, Block, sort_block
 from streamfm.build.text import Text
 from streamfm.build.workspace import Workspace
-from streamfm.build.writer import IndexWriter, RecordWriter, writer_bytes
+from streamfm.build.writer import IndexWriter, RecordWriter, TextWriter, writer_bytes
 from streamfm.errors import InputError
 from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.format.header import Codec, Header, Kind
@@ -63,22 +63,34 @@ class Steps:
         self._build, self._sizes, self._space, self._base = build, sizes, space, base
         self._text = Text(space.folder)
         self._records = space.folder / "records"
+        self._stored_text = space.folder / "stored-text"
         self._done = self._total = 0
         self._growth = PIPELINE_BYTES
 
     def read(self, blocks: Iterable[RecordBlock], key: str) -> State:
         """The first step: spools the text and the records, and an old index's samples by row."""
         build, base = self._build, self._base
+        if base:
+            base.verify(build.check_stop)
         records = RecordWriter(build.layout, self._space.folder)
         for old in self._checked(base.records() if base else ()):
             records.add(old.names, old.lengths)
-        for done in self._checked(self._text.write(blocks, build.alphabet, records)):
+        stored = None
+        if build.layout.store_text:
+            stored = TextWriter(build.layout, build.alphabet, self._stored_text)
+            if base:
+                stored.continue_from(
+                    base.header, self._checked(base.chunks(base.header[Kind.TEXT]))
+                )
+        for done in self._checked(self._text.write(blocks, build.alphabet, records, stored)):
             build.progress("reading", done, build.size and max(build.size, done))
         length = len(self._text.symbols)
         if not length:
             raise InputError("there are no symbols to index")
         records.finish().spools[0].flush()
-        if base and build.layout.sample_spacing:
+        if stored:
+            stored.finish()
+        if base and build.layout.sampling:
             unsorted = self._file("samples", PAIR)
             for samples in self._checked(base.samples()):
                 unsorted.add(samples)
@@ -94,7 +106,7 @@ class Steps:
     def needs(self, state: State) -> list[tuple[Path, int]]:
         """The files that the next step reads, and how many bytes of each."""
         text = self._text
-        whole = text.segments.path, self._records, self._index(state.end)
+        whole = text.segments.path, self._records, self._stored_text, self._index(state.end)
         paths = [path for path in (*whole, self._samples(state.end).path) if path.exists()]
         sizes = [(path, path.stat().st_size) for path in paths]
         return [(text.symbols.path, min(state.end + 1, state.length)), *sizes]
@@ -120,9 +132,11 @@ class Steps:
             del ranker
             release_memory()
         rows, samples = self._file("rows", SYMBOL), self._file("samples", PAIR)
-        block, spacing = Block(text, start, end, greater), build.layout.sample_spacing
+        block, spacing = Block(text, start, end, greater), build.layout.sampling
         impatient = build.budget.whole_process  # the process is ours, and ends with the build
-        counts, first_row = sort_block(block, spacing, rows, samples, build.check_stop, impatient)
+        counts, first_row = sort_block(
+            block, spacing, rows, samples, build.check_stop, impatient, build.threads
+        )
         del block, greater
         release_memory()
         self._done += _SORTING * (end - start)
@@ -158,7 +172,8 @@ class Steps:
                 writer.add_rows(rows)
                 if final:
                     writer.suffix_samples.add(*_flagged(samples, SUFFIX))
-                    inverse.add(np.stack(_flagged(samples, INVERSE)[::-1], axis=1))
+                    if not layout.store_text:
+                        inverse.add(np.stack(_flagged(samples, INVERSE)[::-1], axis=1))
                 else:
                     self._samples(start).add(samples)
                 self._done += len(rows) * (_WRITING if final else 1)
@@ -167,12 +182,17 @@ class Steps:
                 (self._space.step / name).unlink(missing_ok=True)
             for samples in self._ascending(inverse):
                 writer.inverse_samples.add(samples[:, 0], samples[:, 1])
-            records = None
-            if final:
-                spool = Spool.reopen(self._records)
-                records = Draft(Kind.RECORDS, layout.record_shift, 1, [spool], Codec.RECORDS)
             with (self._space.partial if final else self._index(start)).open("wb") as file:
-                return writer.finish(file, records, build.check_stop)
+                return writer.finish(file, self._ending() if final else None, build.check_stop)
+
+    def _ending(self) -> list[Draft]:
+        """The sections that the first step wrote."""
+        layout, records = self._build.layout, Spool.reopen(self._records)
+        drafts = [Draft(Kind.RECORDS, layout.record_shift, 1, [records], Codec.RECORDS)]
+        if layout.store_text:
+            text = Spool.reopen(self._stored_text)
+            drafts.append(Draft(Kind.TEXT, layout.text_shift, 1, [text], Codec.TEXT))
+        return drafts
 
     def _plan_progress(self, state: State, start: int) -> None:
         """Reckons the work that is left as if all blocks were like this one."""

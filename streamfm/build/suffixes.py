@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,12 +61,13 @@ def sort_block(
     samples: ArrayFile,
     check: Callable[[], None],
     impatient: bool = False,
+    threads: int = 1,
 ) -> Sorted:
     """Writes the block's B, and its samples by row unless the spacing is 0. `check` may raise.
 
     If `impatient`, it may do so in mid-sort too, which leaves the sorter running on a thread.
     """
-    order = _suffix_order(block, check, impatient)
+    order = _suffix_order(block, check, impatient, threads)
     before = block.text.read(block.start - 1, block.end)
     counts = _histogram(before[1:])[:257]
     segments = block.text.segments_in(block.start, block.end)
@@ -94,14 +95,27 @@ def _values(block: Block, check: Callable[[], None]) -> Iterator[Symbols]:
         yield np.array([split + 1], np.int16)
 
 
-def _suffix_order(block: Block, check: Callable[[], None], impatient: bool) -> Order:
+def _sort(data: Bytes, threads: int) -> Order:
+    """Left alone, the sorter's OpenMP takes every core. The limit holds for the calling thread."""
+    from pydivsufsort import divsufsort, dll
+
+    library = dll.libdivsufsort
+    if not hasattr(library, "omp_set_num_threads"):  # it was built without OpenMP
+        return cast(Order, divsufsort(data))
+    before = library.omp_get_max_threads()
+    library.omp_set_num_threads(min(threads, before))
+    try:
+        return cast(Order, divsufsort(data))
+    finally:
+        library.omp_set_num_threads(before)
+
+
+def _suffix_order(block: Block, check: Callable[[], None], impatient: bool, threads: int) -> Order:
     """The suffix array.
 
     The sorter wants bytes. With more than 256 distinct values, the rarest run of neighbours shares
     one byte and gains a second, which keeps the order; suffixes that start there are then dropped.
     """
-    from pydivsufsort import divsufsort
-
     counts = sum(map(_histogram, _values(block, check)), np.zeros(_VALUES, np.int64))
     present = np.flatnonzero(counts)
     ranks = np.arange(len(present))
@@ -118,7 +132,7 @@ def _suffix_order(block: Block, check: Callable[[], None], impatient: bool) -> O
     filled = 0
     for values in _values(block, check):
         filled = _to_bytes(values, first_byte, second_byte, data, filled, seconds)
-    order: Order = call_aside(partial(divsufsort, data), check) if impatient else divsufsort(data)
+    order = call_aside(partial(_sort, data, threads), check) if impatient else _sort(data, threads)
     del data
     length = block.end - block.start
     if len(order) > length:

@@ -15,7 +15,7 @@ import numpy as np
 
 from streamfm.arrays import Bytes, Flags, Ints, Strings
 from streamfm.build.layout import sorting_bytes
-from streamfm.build.writer import RecordWriter
+from streamfm.build.writer import RecordWriter, TextWriter
 from streamfm.format.alphabet import SEPARATOR, Alphabet, Symbols
 from streamfm.inputs import RecordBlock
 from streamfm.jit import kernel, unsigned
@@ -35,7 +35,11 @@ class Text:
         self.seen: Flags = np.zeros(257, np.bool_)  #: which symbols `write` has met; then a spare
 
     def write(
-        self, blocks: Iterable[RecordBlock], alphabet: Alphabet, records: RecordWriter
+        self,
+        blocks: Iterable[RecordBlock],
+        alphabet: Alphabet,
+        records: RecordWriter,
+        stored: TextWriter | None = None,
     ) -> Iterator[int]:
         """Spools the blocks, and hands over each record when it ends. Yields the bytes done."""
         symbol_of = alphabet.symbol_of
@@ -47,6 +51,8 @@ class Text:
                 block.text, ends, symbol_of, in_segment, self.seen
             )
             self.symbols.add(symbols)
+            if stored:
+                stored.add(np.insert(block.text, ends, 0))
             self.segments.add(segments + np.array([offset, position]))
             names = Strings.join([open_name, block.names])
             if len(names):
@@ -59,6 +65,8 @@ class Text:
             yield (done := done + len(block.text))
         if len(open_name):
             records.add(open_name, np.array([position - records.extent]))
+            if stored:
+                stored.add(np.zeros(1, np.uint8))
         self.symbols.add(np.zeros(int(in_segment), np.uint8))
         self.segments.add(np.array([[offset + in_segment, records.extent]]))
 

@@ -1,11 +1,11 @@
-"""Writes an index from streams: B, the samples and the records, each in its own order.
+"""Writes an index from streams: B, the samples, the records and the text, each in its own order.
 
 The writers hold about one piece in memory, and spool the rest until `IndexWriter.finish`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 from pathlib import Path
@@ -14,14 +14,18 @@ from typing import BinaryIO
 import numpy as np
 from zstandard import ZstdCompressor
 
-from streamfm.arrays import Ints, Strings, offsets_of
+from streamfm.arrays import Bytes, Ints, Strings, offsets_of
 from streamfm.build.layout import Layout
-from streamfm.build.levels import LevelWriter, write_lookup
+from streamfm.build.levels import LevelWriter, encoder_for, write_lookup
 from streamfm.build.spool import BUFFER, Draft, Spool, assemble
-from streamfm.format import bwt, records, samples
+from streamfm.format import bwt, records, samples, stored_text
 from streamfm.format.alphabet import Alphabet, Symbols
 from streamfm.format.header import Codec, Header, Kind, codecs_for
+from streamfm.format.pieces import Chunk
 from streamfm.format.records import Records
+
+#: Higher levels of zstd gain a tenth on text. On sequences they gain little, and take far longer.
+_TEXT_LEVEL, _SEQUENCE_LEVEL = 9, 3
 
 
 class RecordWriter:
@@ -57,6 +61,40 @@ class RecordWriter:
         for first, last in zip(firsts, np.searchsorted(pending.starts, edges[1:]), strict=False):
             spool.add(records.encode(pending.take(np.arange(first, last)), self._compressor))
         self._pending = pending.take(np.arange(firsts[-1], len(pending)))
+
+
+class TextWriter:
+    """The stored text. Like the records, it is written while the input is read."""
+
+    def __init__(self, layout: Layout, alphabet: Alphabet, path: Path) -> None:
+        self._spool, self._size = Spool(path), 1 << layout.text_shift
+        self._compressor = ZstdCompressor(
+            _TEXT_LEVEL if alphabet.kind == "bytes" else _SEQUENCE_LEVEL
+        )
+        self._pending = bytearray()
+
+    def continue_from(self, old: Header, chunks: Iterable[Chunk]) -> None:
+        """Takes an old index's text, in pieces of the same size. Full ones stay as they are."""
+        section = old[Kind.TEXT]
+        for chunk in chunks:
+            for number, payload in zip(chunk.numbers.tolist(), chunk.payloads(), strict=True):
+                if number < section.pieces - 1:
+                    self._spool.add(bytes(payload))
+                else:
+                    last = stored_text.decode(section, chunk.slice(len(chunk) - 1, len(chunk)))
+                    self.add(last[: old.extent % self._size])
+
+    def add(self, text: Bytes) -> None:
+        """Takes the bytes of the next positions."""
+        self._pending += text.data
+        while len(self._pending) >= self._size:
+            self._spool.add(self._compressor.compress(self._pending[: self._size]))
+            del self._pending[: self._size]
+
+    def finish(self) -> None:
+        """Pads the last piece, and leaves them all in the file."""
+        self.add(np.zeros(self._size - len(self._pending), np.uint8))
+        self._spool.flush()
 
 
 class SampleWriter:
@@ -114,19 +152,24 @@ class IndexWriter:
         self._facts = replace(facts, lookup_length=layout.lookup_length_for(columns, rows))
         self._layout, self._scratch = layout, scratch
         self._levels: list[LevelWriter] = []
+        self._steps = encoder_for(facts, layout.compact_share)
         for spacing in layout.spacings_for(facts.alphabet, columns, rows):
             shift = layout.table_shift_for(rows // spacing)
             coarser = self._levels[-1] if self._levels else None
-            self._levels.append(LevelWriter(facts, spacing, shift, scratch, coarser))
+            self._levels.append(LevelWriter(facts, spacing, shift, scratch, coarser, self._steps))
         self._bwt = Draft(
             Kind.B,
             layout.bwt_shift_for(facts.alphabet),
             1,
             [Spool(scratch / "b")],
             codecs_for(Kind.B, facts.alphabet)[0],
+            ranks=layout.sampling > 0,
         )
+        tuning = self._bwt.shift, layout.zstd_level, layout.compact_share
+        first_rows = facts.first_rows if self._bwt.ranks else None
+        self._encoder = bwt.Encoder(facts.alphabet.is_dna, *tuning, first_rows)
         self._pending: Symbols = np.empty(0, np.int16)
-        spacing, shift = layout.sample_spacing, layout.sample_shift
+        spacing, shift = layout.sampling, layout.sample_shift
         #: Row to position, at every multiple of the spacing and after every separator.
         self.suffix_samples = SampleWriter(Kind.SUFFIX_SAMPLES, spacing, shift, scratch)
         #: Position to row, after a symbol: at every second multiple, and before every separator.
@@ -142,27 +185,33 @@ class IndexWriter:
         self._encode(np.concatenate([self._pending, symbols]))
 
     def finish(
-        self, file: BinaryIO, names: Draft | None, check: Callable[[], None] = lambda: None
+        self,
+        file: BinaryIO,
+        ending: Sequence[Draft] | None,
+        check: Callable[[], None] = lambda: None,
     ) -> Header:
-        """Writes the file, front to back, with the records if given. `check` may raise."""
+        """Writes the file, front to back, with the records and text given. `check` may raise."""
         self._wait()
         facts = self._facts
         self._encode(np.pad(self._pending, (0, (1 << self._bwt.shift) - len(self._pending))))
         self._levels[-1].finish()
         shift = self._layout.table_shift_for(len(facts.columns) ** facts.lookup_length)
-        lookup = write_lookup(facts, self._bwt, shift, Spool(self._scratch / "lookup"), check)
+        spool = Spool(self._scratch / "lookup")
+        lookup = write_lookup(facts, self._bwt, shift, spool, self._steps, check)
         drafts = [lookup, *(level.draft for level in self._levels), self._bwt]
-        if self._layout.sample_spacing:
-            drafts += [self.suffix_samples.finish(facts), self.inverse_samples.finish(facts)]
-        return assemble(file, facts, [*drafts, names] if names else drafts, check)
+        if self._layout.sampling:
+            drafts.append(self.suffix_samples.finish(facts))
+            if not self._layout.store_text:
+                drafts.append(self.inverse_samples.finish(facts))
+        return assemble(file, facts, [*drafts, *(ending or ())], check)
 
     def _wait(self) -> None:
         if self._counting:
             self._counting.result()
 
     def _encode(self, symbols: Symbols) -> None:
-        shift, codec = self._bwt.shift, self._bwt.codec
+        shift = self._bwt.shift
         whole, self._pending = np.split(symbols, [len(symbols) >> shift << shift])
         if len(whole):
-            for piece in bwt.encode(whole, codec, shift, self._layout.zstd_level):
+            for piece in self._encoder.pieces(whole):
                 self._bwt.spools[0].add(piece)

@@ -1,4 +1,4 @@
-"""`info` and `verify`. They import no numba. Cancelling either leaves nothing open."""
+"""`info` and `verify`. Only `verify` imports numba. Cancelling either leaves nothing open."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from streamfm import inspection
 from streamfm.cli.console import ReaderGone, escaped, plural
 from streamfm.cli.runner import Invocation
 from streamfm.errors import IndexFormatError, printable
+from streamfm.format.header import USUAL_SAMPLE_SPACING
 from streamfm.format.records import Records
 from streamfm.pipeline.info import Info
 from streamfm.storage import display_name
@@ -44,9 +45,14 @@ async def verify(invocation: Invocation, index: str) -> None:
 
 def _facts(info: Info, as_json: bool) -> str:
     facts = asdict(info)
+    spacing = 0 if info.count_only else USUAL_SAMPLE_SPACING
+    for key, usual in ("store_text", False), ("sample_spacing", spacing), ("normalized", ""):
+        if facts[key] == usual:
+            del facts[key]
     if as_json:
         return json.dumps(facts) + "\n"
-    sections = [f"section\t{name}\t{size}\n" for name, size in facts.pop("sections").items()]
+    sizes = facts.pop("sections").items()
+    sections = [f"section\t{printable(name)}\t{size}\n" for name, size in sizes]
     return "".join([*(f"{key}\t{str(value).lower()}\n" for key, value in facts.items()), *sections])
 
 

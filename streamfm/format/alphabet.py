@@ -22,14 +22,17 @@ class Alphabet:
 
     kind: str
     ignore_case: bool
+    normalized: str = ""  #: the version of Unicode that normalised the text, such as "14.0.0"
 
     @classmethod
-    def of(cls, kind: str, ignore_case: bool = False) -> Alphabet:
+    def of(cls, kind: str, ignore_case: bool = False, normalized: str = "") -> Alphabet:
         """Sequences always ignore case."""
-        return cls(kind, ignore_case or kind != "bytes")
+        return cls(kind, ignore_case or kind != "bytes", normalized)
 
     def __str__(self) -> str:
-        return "bytes, ignoring case" if self.kind == "bytes" and self.ignore_case else self.kind
+        case = ", ignoring case" if self.kind == "bytes" and self.ignore_case else ""
+        unicode = f", normalised by Unicode {self.normalized}" if self.normalized else ""
+        return self.kind + case + unicode
 
     @property
     def is_dna(self) -> bool:

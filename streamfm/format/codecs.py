@@ -1,12 +1,18 @@
-"""The decoder of each codec. `header.CODECS` says which codecs a section may have."""
+"""The decoder of each codec. `header.CODECS` says which codecs a section may have.
+
+Each decoder checks what it reads, and raises `pieces.BadPiece` at a fault.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from streamfm.format import bwt, records, samples, tables
+import numpy as np
+
+from streamfm.arrays import Ints, offsets_of, runs
+from streamfm.format import bwt, records, samples, stored_text, tables
 from streamfm.format.header import Codec, Section
 from streamfm.format.pieces import Chunk
 
@@ -16,6 +22,8 @@ class Decoder(NamedTuple):
 
     decoded_bytes: Callable[[Section], int]  #: about the size of one decoded piece
     decode: Callable[[Section, Chunk], Any]  #: a verified chunk, as the searches take it
+    #: What decoding each piece takes, for the codecs where that may be more than `decoded_bytes`.
+    stated_bytes: Callable[[Section, Chunk], Ints] | None = None
 
 
 def _into_new(module: Any) -> Decoder:
@@ -31,8 +39,14 @@ DECODERS: dict[int, Decoder] = {
     Codec.DIFFERENCES: _into_new(tables),
     Codec.TWO_BIT: _into_new(bwt),
     Codec.ZSTD: _into_new(bwt),
-    Codec.SAMPLES: Decoder(samples.decoded_bytes, samples.decode),
-    Codec.RECORDS: Decoder(records.decoded_bytes, partial(records.decode, repeats=True)),
+    Codec.SAMPLES: Decoder(samples.decoded_bytes, samples.decode, samples.stated_bytes),
+    Codec.RECORDS: Decoder(
+        records.decoded_bytes, partial(records.decode, repeats=True), records.stated_bytes
+    ),
+    Codec.STEPS: _into_new(tables),
+    Codec.BASES: _into_new(bwt),
+    Codec.BYTES: _into_new(bwt),
+    Codec.TEXT: Decoder(stored_text.decoded_bytes, stored_text.decode),
 }
 
 
@@ -44,3 +58,16 @@ def decode(section: Section, chunk: Chunk) -> Any:
 def pieces_within(section: Section, size: int) -> int:
     """How many decoded pieces fit in `size` bytes, but at least one."""
     return max(1, size // DECODERS[section.codec].decoded_bytes(section))
+
+
+def parts_within(section: Section, chunk: Chunk, size: int) -> Iterator[Chunk]:
+    """Cuts a chunk into parts that each decode within `size` bytes, or are one piece.
+
+    Pieces of samples and of records vary in size, so `pieces_within` can only guess for them.
+    """
+    decoder = DECODERS[section.codec]
+    if decoder.stated_bytes:
+        sizes = decoder.stated_bytes(section, chunk)
+    else:
+        sizes = np.full(len(chunk), decoder.decoded_bytes(section))
+    return (chunk.slice(*run) for run in runs(offsets_of(sizes), size))

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from xxhash import xxh3_64_intdigest
@@ -21,7 +22,7 @@ from streamfm.errors import IndexFormatError, IndexVersionError, NotAnIndexError
 from streamfm.format.alphabet import KINDS, Alphabet
 
 MAGIC = b"\x89SFM\r\n\x1a\n"
-VERSION = 1
+VERSION = 2
 MANIFEST_NAME = "manifest.json"  #: the file that makes a folder a collection
 CHECKSUM_BYTES = 8
 PAGE_PIECES = 512  #: pieces that one page of a section's directory describes
@@ -31,10 +32,16 @@ MAX_FINEST_SPACING = 1 << 12
 MAX_RATIO = 1 << 10
 MAX_SPACING = 1 << 31
 MAX_SAMPLE_SPACING = 1 << 10
+USUAL_SAMPLE_SPACING = 32
+MAX_SHIFT = 24
+MAX_FILE_BYTES = 1 << 56
+MAX_RECORDS_BYTES = 64 << 20  #: of one piece of the records, decompressed
 
 _PREFIX = struct.Struct("<8sII")  # magic, version, length of the header
 _FIELDS = struct.Struct("<QBBHIQQQ256Q")
-_SECTION = struct.Struct("<BBBB4xQQQQ")
+_UNICODE = struct.Struct("<HHH2x")  # since version 2
+_SECTION = struct.Struct("<BBBBB3xQQQQ")
+_PIECE_SLACK = 4096  # for a piece's ranks, the headers of its frames and its checksum
 _MAX_LENGTH = 1 << 16
 _MAX_USUAL_LOOKUP_LENGTH = 12
 
@@ -48,6 +55,7 @@ class Kind(IntEnum):
     SUFFIX_SAMPLES = 4
     INVERSE_SAMPLES = 5
     RECORDS = 6
+    TEXT = 7
 
 
 class Codec(IntEnum):
@@ -58,21 +66,48 @@ class Codec(IntEnum):
     ZSTD = 3
     SAMPLES = 4
     RECORDS = 5
+    STEPS = 6
+    BASES = 7
+    BYTES = 8
+    TEXT = 9
 
 
-#: For each codec: the kinds of section that it encodes, and the alphabets that it serves.
-CODECS = {
-    Codec.DIFFERENCES: ((Kind.LOOKUP, Kind.TABLE), KINDS),
-    Codec.TWO_BIT: ((Kind.B,), ("dna",)),
-    Codec.ZSTD: ((Kind.B,), ("protein", "bytes")),
-    Codec.SAMPLES: ((Kind.SUFFIX_SAMPLES, Kind.INVERSE_SAMPLES), KINDS),
-    Codec.RECORDS: ((Kind.RECORDS,), KINDS),
+class _Use(NamedTuple):
+    kinds: tuple[Kind, ...]
+    alphabets: tuple[str, ...]
+    versions: tuple[int, ...]
+    key_bytes: int  #: no piece takes more for each key; 0 if its keys do not bound it
+
+
+#: Where each codec may be used.
+CODECS: dict[int, _Use] = {
+    Codec.DIFFERENCES: _Use((Kind.LOOKUP, Kind.TABLE), KINDS, (1,), 8),
+    Codec.TWO_BIT: _Use((Kind.B,), ("dna",), (1,), 1),
+    Codec.ZSTD: _Use((Kind.B,), ("protein", "bytes"), (1,), 2),
+    Codec.SAMPLES: _Use((Kind.SUFFIX_SAMPLES, Kind.INVERSE_SAMPLES), KINDS, (1, 2), 24),
+    Codec.RECORDS: _Use((Kind.RECORDS,), KINDS, (1, 2), 0),
+    Codec.STEPS: _Use((Kind.LOOKUP, Kind.TABLE), KINDS, (2,), 9),
+    Codec.BASES: _Use((Kind.B,), ("dna",), (2,), 1),
+    Codec.BYTES: _Use((Kind.B,), ("protein", "bytes"), (2,), 2),
+    Codec.TEXT: _Use((Kind.TEXT,), KINDS, (2,), 2),
 }
 
+#: The sections that may follow B. An index that only ranks a build's next block has none.
+_ENDINGS: tuple[list[Kind], ...] = (
+    [],
+    [Kind.RECORDS],
+    [Kind.SUFFIX_SAMPLES, Kind.INVERSE_SAMPLES, Kind.RECORDS],
+    [Kind.SUFFIX_SAMPLES, Kind.RECORDS, Kind.TEXT],
+)
 
-def codecs_for(kind: int, alphabet: Alphabet) -> list[Codec]:
+
+def codecs_for(kind: int, alphabet: Alphabet, version: int = VERSION) -> list[int]:
     """The codecs that a section of this kind may have."""
-    return [c for c, (kinds, serves) in CODECS.items() if kind in kinds and alphabet.kind in serves]
+    return [
+        codec
+        for codec, use in CODECS.items()
+        if kind in use.kinds and alphabet.kind in use.alphabets and version in use.versions
+    ]
 
 
 def usual_lookup_length(columns: int, rows: int) -> int:
@@ -98,6 +133,13 @@ class Section:
     pieces: int
     offset: int
     length: int
+    ranks: bool = False  #: whether each piece of B starts with `LF` of its first row
+
+    @property
+    def largest_piece(self) -> int:
+        """No piece takes more bytes in the file."""
+        key_bytes = self.kind in list(Kind) and CODECS[self.codec].key_bytes
+        return (key_bytes << self.shift if key_bytes else 2 * MAX_RECORDS_BYTES) + _PIECE_SLACK
 
     @property
     def end(self) -> int:
@@ -126,6 +168,7 @@ class Header:
     separators: int
     counts: tuple[int, ...]  #: how often each of the 256 symbols occurs
     sections: tuple[Section, ...]
+    version: int = VERSION
 
     @cached_property
     def rows(self) -> int:
@@ -167,21 +210,28 @@ class Header:
         return any(section.kind == kind for section in self.sections)
 
     def __getitem__(self, kind: Kind) -> Section:
-        return next(section for section in self.sections if section.kind == kind)
+        for section in self.sections:
+            if section.kind == kind:
+                return section
+        what = kind.name.lower().replace("_", " ")
+        raise IndexFormatError(f"the index has no section of {what}; build it again")
 
     @staticmethod
-    def length_for(sections: int) -> int:
+    def length_for(sections: int, version: int = VERSION) -> int:
         """The size of a header with so many sections."""
-        return _PREFIX.size + _FIELDS.size + sections * _SECTION.size + CHECKSUM_BYTES
+        fields = _FIELDS.size + _UNICODE.size * (version > 1)
+        return _PREFIX.size + fields + sections * _SECTION.size + CHECKSUM_BYTES
 
     def pack(self) -> bytes:
         """The header's bytes."""
         alphabet = KINDS.index(self.alphabet.kind), self.alphabet.ignore_case
         sizes = self.lookup_length, self.records, self.symbols, self.separators
-        data = _PREFIX.pack(MAGIC, VERSION, self.length_for(len(self.sections)))
+        data = _PREFIX.pack(MAGIC, self.version, self.length_for(len(self.sections), self.version))
         data += _FIELDS.pack(self.identity, *alphabet, len(self.sections), *sizes, *self.counts)
+        if self.version > 1:
+            data += _UNICODE.pack(*map(int, (self.alphabet.normalized or "0.0.0").split(".")))
         for s in self.sections:
-            coding = s.kind, s.codec, s.optional, s.shift
+            coding = s.kind, s.codec, s.optional, s.shift, s.ranks
             data += _SECTION.pack(*coding, s.spacing, s.pieces, s.offset, s.length)
         return data + xxh3_64_intdigest(data).to_bytes(CHECKSUM_BYTES, "little")
 
@@ -198,7 +248,7 @@ class Header:
                 f"{name}: the index has format version {version}, and this release reads up to "
                 f"version {VERSION}; upgrade streamfm"
             )
-        if version < 1 or not Header.length_for(0) <= length <= _MAX_LENGTH:
+        if version < 1 or not Header.length_for(0, version) <= length <= _MAX_LENGTH:
             raise damaged(name, "the header's version or length is impossible")
         return int(length)
 
@@ -212,15 +262,17 @@ class Header:
         if xxh3_64_intdigest(body) != int.from_bytes(start[len(body) : length], "little"):
             raise damaged(name, "the header fails its checksum")
         identity, kind, folded, sections, *rest = _FIELDS.unpack_from(body, _PREFIX.size)
-        if length != cls.length_for(sections) or kind >= len(KINDS):
+        version = _PREFIX.unpack_from(body)[1]
+        if length != cls.length_for(sections, version) or kind >= len(KINDS):
             raise damaged(name, "the header's alphabet or number of sections is impossible")
-        entries = _SECTION.iter_unpack(body[_PREFIX.size + _FIELDS.size :])
-        listed = tuple(Section(*entry) for entry in entries)
-        alphabet = Alphabet.of(KINDS[kind], bool(folded))
+        unicode = _UNICODE.unpack_from(body, _PREFIX.size + _FIELDS.size) if version > 1 else ()
+        entries = _SECTION.iter_unpack(body[len(body) - sections * _SECTION.size :])
+        listed = tuple(replace(Section(*e[:4], *e[5:]), ranks=bool(e[4])) for e in entries)
+        normalized = ".".join(map(str, unicode)) if any(unicode) else ""
+        alphabet = Alphabet.of(KINDS[kind], bool(folded), normalized)
         lookup_length, records, symbols, separators, *counts = rest
-        header = cls(
-            identity, alphabet, lookup_length, records, symbols, separators, tuple(counts), listed
-        )
+        sizes = lookup_length, records, symbols, separators
+        header = cls(identity, alphabet, *sizes, tuple(counts), listed, version)
         if unknown := [s for s in listed if s.kind not in list(Kind) and not s.optional]:
             raise IndexVersionError(f"{name}: cannot read its {unknown[0].name}; upgrade streamfm")
         if unknown := [s for s in listed if s.kind in list(Kind) and s.codec not in CODECS]:
@@ -246,25 +298,29 @@ class Header:
         """What must hold. Each condition may rely on the ones before it."""
         columns = len(self.columns)
         yield "the text", columns > 0 and max(self.rows, self.extent) < MAX_ROWS
+        yield "the text", self.separators <= sum(self.counts) <= self.symbols
+        yield "the alphabet", self.alphabet.kind == "bytes" or not self.alphabet.normalized
         yield "the alphabet", self.columns[-1] < len(self.alphabet.letters)
         yield "the lookup", self.lookup_length <= 24
         yield "the lookup", columns**self.lookup_length <= MAX_LOOKUP_ENTRIES
         known = [section for section in self.sections if section.kind in list(Kind)]
         kinds = [section.kind for section in known]
         needed = [Kind.LOOKUP, *[Kind.TABLE] * max(1, len(self.tables)), Kind.B]
-        later = kinds[len(needed) :]
         yield "the sections", kinds[: len(needed)] == needed
-        yield "the sections", later == sorted(set(later) - set(needed))
-        offset = self.length_for(len(self.sections))
+        yield "the sections", kinds[len(needed) :] in _ENDINGS
+        offset = self.length_for(len(self.sections), self.version)
         for s in self.sections:
             least = directory_bytes(s.pieces) + CHECKSUM_BYTES * s.pieces
-            yield s.name, s.offset == offset and least <= s.length < 1 << 56
+            yield s.name, s.offset == offset and least <= s.length and s.end < MAX_FILE_BYTES
             offset = s.end
+        ranked = self.version > 1 and self.has(Kind.SUFFIX_SAMPLES)
         for s in known:
             most = MAX_SPACING if s.kind == Kind.TABLE else 2 * MAX_SAMPLE_SPACING
-            yield s.name, s.codec in codecs_for(s.kind, self.alphabet)
-            yield s.name, 6 <= s.shift <= 24 and 1 <= s.spacing <= most
+            yield s.name, s.codec in codecs_for(s.kind, self.alphabet, self.version)
+            yield s.name, s.ranks == (ranked and s.kind == Kind.B)
+            yield s.name, 6 <= s.shift <= MAX_SHIFT and 1 <= s.spacing <= most
             yield s.name, s.pieces == self.pieces_in(s.kind, s.shift, s.spacing)
+            yield s.name, s.length <= directory_bytes(s.pieces) + s.pieces * s.largest_piece
         for coarse, fine in pairwise(self.tables):
             ratio, rest = divmod(coarse.spacing, fine.spacing)
             yield fine.name, rest == 0 and 2 <= ratio <= MAX_RATIO

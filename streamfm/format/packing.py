@@ -4,6 +4,8 @@
 
 Reading and writing go by whole words, and may touch the eight bytes after the last group: a
 checksum stands there in a piece, and `capacity` leaves room for them.
+
+Where values are few, each is a *varint* instead: seven bits to a byte, the lowest first.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ from streamfm.arrays import Bytes, Ints
 from streamfm.jit import inline, leading_zeros, load_word, shift_right, store_word, unsigned
 
 GROUP = 32
+VARINT_BYTES = 7  #: the longest varint; it holds any row or position
 
 
 def capacity(count: int) -> int:
@@ -45,10 +48,47 @@ def pack(values: Ints, first: int, count: int, out: Bytes, at: int) -> int:
 
 
 @inline
+def packed_end(data: Bytes, at: int, end: int, count: int, widest: int) -> int:
+    """Where so many packed values end, or -1 if that is past `end` or a group is too wide."""
+    groups = (count + GROUP - 1) // GROUP
+    if at + groups > end:
+        return -1
+    total = excess = 0
+    for group in range(at, at + groups):
+        total += data[unsigned(group)]
+        excess |= widest - int(data[unsigned(group)])
+    cursor = at + groups + 4 * total
+    return cursor if cursor <= end and excess >= 0 else -1
+
+
+@inline
+def write_varint(out: Bytes, at: int, value: int) -> int:
+    """Returns where it ends."""
+    while value >= 128:
+        out[at] = (value & 127) | 128
+        at, value = at + 1, value >> 7
+    out[at] = value
+    return at + 1
+
+
+@inline
+def read_varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """The value, or -1 if it is too long or runs past `end`; and where it ends."""
+    value = 0
+    for i in range(min(VARINT_BYTES, end - at)):
+        byte = int(data[unsigned(at + i)])
+        value |= (byte & 127) << (7 * i)
+        if byte < 128:
+            return value, at + i + 1
+    return -1, end
+
+
+@inline
 def unpack(data: Bytes, at: int, count: int, out: Ints, first: int, total: int) -> int:
     """Unpacks into `out[first:]`, filling whole groups, and returns where the packed ones end.
 
     If `total` is not negative, the values are differences: it gives their running sum from there.
+    It checks nothing, so ask `packed_end` first.
     """
     groups = (count + GROUP - 1) // GROUP
     cursor = at + groups

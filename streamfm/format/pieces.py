@@ -14,9 +14,38 @@ import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.format.header import CHECKSUM_BYTES, PAGE_PIECES, Header, Section, directory_bytes
+from streamfm.errors import IndexFormatError
+from streamfm.format.header import (
+    CHECKSUM_BYTES,
+    MAX_FILE_BYTES,
+    PAGE_PIECES,
+    Header,
+    Kind,
+    Section,
+    directory_bytes,
+)
 
 PAGE_BYTES = directory_bytes(PAGE_PIECES)
+PLAIN, COMPACT = 0, 1  #: the forms that a piece of B or of a table may have, since version 2
+
+
+class BadPiece(IndexFormatError):
+    """A piece or a page passes its checksum, but no build can have written it.
+
+    The message names no file. It is a clause to give to `header.damaged`.
+    """
+
+
+def bad_piece(section: Section, number: int, what: str) -> BadPiece:
+    """The error for one piece."""
+    article = "" if section.kind == Kind.B else "the "
+    return BadPiece(f"piece {number} of {article}{section.name} {what}")
+
+
+def check(section: Section, chunk: Chunk, fault: int, what: str) -> None:
+    """Raises if a kernel has returned the place of a piece in the chunk, and not -1."""
+    if fault >= 0:
+        raise bad_piece(section, chunk.numbers[fault], what)
 
 
 @dataclass(frozen=True)
@@ -71,9 +100,25 @@ def page_ranges(section: Section, pages: Ints) -> tuple[Ints, Ints]:
     return starts, np.minimum(starts + PAGE_BYTES, section.offset + directory_bytes(section.pieces))
 
 
-def piece_ranges(pages: Chunk, pieces: Ints) -> tuple[Ints, Ints]:
-    """Where these pieces start and end in the file, from the pages that describe them."""
+def piece_ranges(pages: Chunk, pieces: Ints, section: Section | None = None) -> tuple[Ints, Ints]:
+    """Where these pieces start and end in the file, from the pages that describe them.
+
+    The ranges ascend, and each has room for a checksum. Given their section, they also lie inside
+    it, and none is larger than a piece of it can be.
+    """
     entries = pages.data.view(np.int64)
     page_starts = pages.offsets[np.searchsorted(pages.numbers, pieces // PAGE_PIECES)] // 8
     at = page_starts + pieces % PAGE_PIECES
-    return entries[at], entries[at + 1]
+    starts, ends = entries[at], entries[at + 1]
+    low, high, largest = 0, MAX_FILE_BYTES, MAX_FILE_BYTES
+    if section:
+        low, high = section.offset + directory_bytes(section.pieces), section.end
+        largest = section.largest_piece
+    sizes = ends - starts
+    wrong = (starts < low) | (ends > high) | (ends < starts)
+    wrong |= (sizes < CHECKSUM_BYTES) | (sizes > largest)
+    wrong[1:] |= starts[1:] < ends[:-1]
+    if wrong.any():
+        number, what = pieces[wrong.argmax()], "has an impossible place in the directory"
+        raise bad_piece(section, number, what) if section else BadPiece(f"piece {number} {what}")
+    return starts, ends

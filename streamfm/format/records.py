@@ -15,13 +15,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from zstandard import ZstdCompressor, ZstdDecompressor
+from zstandard import ZstdCompressor, ZstdDecompressor, ZstdError, frame_content_size
 
 from streamfm.arrays import Ints, Strings, offsets_of
-from streamfm.format.header import Section
-from streamfm.format.pieces import Chunk
+from streamfm.errors import InputError
+from streamfm.format.header import MAX_RECORDS_BYTES, MAX_ROWS, Section
+from streamfm.format.pieces import Chunk, bad_piece
 
 _START = struct.Struct("<QQQ")
+_COPIES = 5  # decoding takes so many times the size of a frame's content, at most
 
 
 @dataclass(frozen=True)
@@ -58,31 +60,84 @@ def decoded_bytes(section: Section) -> int:
     return 4 << section.shift
 
 
+def stated_bytes(section: Section, chunk: Chunk) -> Ints:
+    """What decoding each piece takes, by the size that its frame states."""
+    return np.array([_COPIES * _stated_size(payload) for payload in chunk.payloads()], np.int64)
+
+
+def _stated_size(frame: memoryview) -> int:
+    """0 if it is impossible."""
+    try:
+        size = frame_content_size(frame)
+    except ZstdError:
+        return 0
+    return size if _START.size <= size <= MAX_RECORDS_BYTES else 0
+
+
 def encode(records: Records, compressor: ZstdCompressor) -> bytes:
     """One piece, of consecutive records."""
     first = (records.numbers[0], records.starts[0]) if len(records) else (0, 0)
     lengths = np.concatenate([records.lengths, records.names.lengths])
     planes = lengths.view(np.uint8).reshape(-1, 8).T
     parts = _START.pack(*first, len(records)), planes.tobytes(), records.names.data.tobytes()
+    if sum(map(len, parts)) > MAX_RECORDS_BYTES:
+        raise InputError(
+            f"the names of records {first[0] + 1:,} to {first[0] + len(records):,} take more than "
+            f"{MAX_RECORDS_BYTES >> 20} MiB, which is too much for so little text; shorten them"
+        )
     return compressor.compress(b"".join(parts))
 
 
 def decode(section: Section, chunk: Chunk, *, repeats: bool) -> Records:
     """A chunk's records, each once. Those that start in an earlier piece are the `repeats`."""
-    decompress = ZstdDecompressor().decompress
+    decompressor = ZstdDecompressor()
     parts = []
-    following = 0
+    following = reached = 0  # the number and the position of the record after those so far
     for piece, payload in zip(chunk.numbers.tolist(), chunk.payloads(), strict=True):
-        data = decompress(payload)
-        number, start, count = _START.unpack_from(data)
-        skip = int(number < following or not (repeats or start >> section.shift == piece))
-        following = number + count
-        if count <= skip:
+        try:
+            data = decompressor.decompress(payload) if _stated_size(payload) else b""
+        except ZstdError:
+            data = b""
+        if (own := _parse(data)) is None or not _covers(own, section, piece):
+            raise bad_piece(section, piece, "has impossible records")
+        if not len(own):
             continue
-        body = np.frombuffer(bytearray(data), np.uint8)[_START.size :]
-        lengths = body[: 16 * count].reshape(8, -1).T.copy().view(np.int64).ravel()
-        names = Strings(body[16 * count :], offsets_of(lengths[count:])).slice(skip, count)
-        starts = start + offsets_of(lengths[:count] + 1)[skip:-1]
-        numbers = np.arange(number + skip, following)
-        parts.append(Records(numbers, starts, lengths[skip:count], names))
+        number, start = int(own.numbers[0]), int(own.starts[0])
+        if number < following - 1 or (number < following) != (start < reached):
+            raise bad_piece(section, piece, "has records out of order")
+        skip = int(number < following or not (repeats or start >> section.shift == piece))
+        following, reached = number + len(own), int(own.starts[-1] + own.lengths[-1]) + 1
+        if skip < len(own):
+            names = own.names.slice(skip, len(own))
+            parts.append(Records(own.numbers[skip:], own.starts[skip:], own.lengths[skip:], names))
     return Records.join(parts)
+
+
+def _parse(data: bytes) -> Records | None:
+    """The records of one frame's content, if its sizes add up."""
+    if len(data) < _START.size:
+        return None
+    number, start, count = _START.unpack_from(data)
+    body = np.frombuffer(bytearray(data), np.uint8)[_START.size :]
+    if 16 * count > len(body) or not number <= start < MAX_ROWS:
+        return None
+    lengths = body[: 16 * count].reshape(8, 2 * count).T.copy().view(np.int64).ravel()
+    if lengths.view(np.uint64).sum(dtype=np.float64) >= MAX_ROWS:  # as integers they could wrap
+        return None
+    names = Strings(body[16 * count :], offsets_of(lengths[count:]))
+    if names.offsets[-1] != len(names.data):
+        return None
+    starts = start + offsets_of(lengths[:count] + 1)[:-1]
+    return Records(np.arange(number, number + count), starts, lengths[:count], names)
+
+
+def _covers(records: Records, section: Section, piece: int) -> bool:
+    """Whether these are the records of the piece's positions. The last piece may end early."""
+    low, high = piece << section.shift, (piece + 1) << section.shift
+    is_last, starts, lengths = piece == section.pieces - 1, records.starts, records.lengths
+    if not len(records):
+        return is_last
+    holds_first = starts[0] <= low <= starts[0] + lengths[0]
+    return bool(
+        holds_first and starts[-1] < high and (is_last or high <= starts[-1] + lengths[-1] + 1)
+    )

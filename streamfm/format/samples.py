@@ -11,28 +11,40 @@ from __future__ import annotations
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.format.header import Kind, Section
-from streamfm.format.packing import GROUP, capacity, pack, unpack
-from streamfm.format.pieces import Chunk
-from streamfm.jit import kernel, load_word, store_word
+from streamfm.format.header import CHECKSUM_BYTES, MAX_ROWS, USUAL_SAMPLE_SPACING, Kind, Section
+from streamfm.format.packing import GROUP, capacity, pack, packed_end, unpack
+from streamfm.format.pieces import Chunk, check
+from streamfm.jit import kernel, load_word, store_word, unsigned
+
+_FIELDS = 3
+_WIDEST = MAX_ROWS.bit_length() - 1  # so that no sum or product overflows
 
 
 def decoded_bytes(section: Section) -> int:
-    """The size of one decoded piece, and of what is made from it, at the usual spacing."""
-    return 1 << section.shift
+    """The size of one decoded piece, and of what is made from it, where segments are long."""
+    return (USUAL_SAMPLE_SPACING << section.shift) // min(section.spacing, USUAL_SAMPLE_SPACING)
+
+
+def stated_bytes(section: Section, chunk: Chunk) -> Ints:
+    """What decoding each piece takes, by its own count. Any key may have a sample."""
+    counts = [int.from_bytes(payload[:8], "little") for payload in chunk.payloads()]
+    return np.array([8 * _FIELDS * min(count, 1 << section.shift) for count in counts], np.int64)
 
 
 def decode(section: Section, chunk: Chunk) -> tuple[Ints, Ints]:
-    """The keys and values of a chunk's pieces."""
+    """The keys and values of a chunk's pieces. Keys ascend, and lie inside their piece."""
     regular = _regular(section.kind, section.spacing)
-    return _decode(chunk.data, chunk.offsets, chunk.numbers << section.shift, *regular)
+    first_keys = chunk.numbers << section.shift
+    keys, values, fault = _decode(chunk.data, chunk.offsets, first_keys, section.shift, *regular)
+    check(section, chunk, fault, "has impossible samples")
+    return keys, values
 
 
 def encode(kind: Kind, spacing: int, keys: Ints, values: Ints) -> bytes:
     """One piece. The keys count from its first."""
     usual_gap, unit = _regular(kind, spacing)
     fields = np.concatenate([np.diff(keys, prepend=0) ^ usual_gap, *np.divmod(values, unit)])
-    out = np.empty(8 + 3 * capacity(len(keys)), np.uint8)
+    out = np.empty(8 + _FIELDS * capacity(len(keys)), np.uint8)
     return out[: _encode(fields, len(keys), out)].tobytes()
 
 
@@ -44,30 +56,41 @@ def _regular(kind: int, spacing: int) -> tuple[int, int]:
 def _encode(fields: Ints, count: int, out: Bytes) -> int:
     store_word(out, 0, count)
     at = 8
-    for field in range(3):
+    for field in range(_FIELDS):
         at = pack(fields, field * count, count, out, at)
     return at
 
 
 @kernel
 def _decode(
-    data: Bytes, offsets: Ints, first_keys: Ints, usual_gap: int, unit: int
-) -> tuple[Ints, Ints]:
+    data: Bytes, offsets: Ints, first_keys: Ints, shift: int, usual_gap: int, unit: int
+) -> tuple[Ints, Ints, int]:
+    """The keys, the values, and the piece at fault or else -1."""
     total = 0
     for piece in range(len(first_keys)):
-        total += load_word(data, offsets[piece])
+        at, end = offsets[piece] + 8, offsets[piece + 1] - CHECKSUM_BYTES
+        count = load_word(data, offsets[piece]) if at <= end else -1
+        for _ in range(_FIELDS):
+            at = packed_end(data, at, end, count, _WIDEST) if 0 <= count <= 1 << shift else -1
+            if at < 0:
+                return first_keys[:0], first_keys[:0], piece
+        total += count
     stride = total + GROUP
-    fields = np.empty(3 * stride, np.int64)
+    fields = np.empty(_FIELDS * stride, np.int64)
     keys, values, remainders = fields[:total], fields[stride : stride + total], fields[2 * stride :]
     first = 0
     for piece in range(len(first_keys)):
         count, at = load_word(data, offsets[piece]), offsets[piece] + 8
-        for field in range(3):
+        for field in range(_FIELDS):
             at = unpack(data, at, count, fields, field * stride + first, -1)
-        key = first_keys[piece]
+        key = least = first_keys[piece]
+        last, excess = key + (1 << shift) - 1, 0  # negative once anything is out of its range
         for i in range(first, first + count):
-            key += keys[i] ^ usual_gap
-            keys[i] = key
-            values[i] = values[i] * unit + remainders[i]
+            key += keys[unsigned(i)] ^ usual_gap
+            value = values[unsigned(i)] * unit + remainders[unsigned(i)]
+            excess |= (key - least) | (last - key) | (MAX_ROWS - 1 - value)
+            keys[unsigned(i)], values[unsigned(i)], least = key, value, key + 1
+        if excess < 0:
+            return keys, values, piece
         first += count
-    return keys, values
+    return keys, values, -1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from streamfm.budget import MIB, Budget
 from streamfm.format import bwt, tables
-from streamfm.format.header import Codec, Header, Kind
+from streamfm.format.header import Header, Kind
 
 _LEAST_WORK = 4 * MIB
 _LEAST_BUFFER = MIB
@@ -51,7 +51,7 @@ class MemoryPlan:
         transform, finest = header[Kind.B], header.tables[-1]
         direct = transform.pieces * bwt.decoded_bytes(transform)
         direct += finest.pieces * tables.decoded_bytes(finest)
-        if transform.codec == Codec.TWO_BIT:
+        if header.alphabet.is_dna:
             direct = transform.pieces << transform.shift
         if (header.size if pipe else transform.end) + direct > limit:
             direct = 0

@@ -18,7 +18,7 @@ from streamfm.budget import release_memory, resident_bytes
 from streamfm.errors import MemoryBudgetError, OnePassError
 from streamfm.format import bwt, tables
 from streamfm.format.codecs import decode, pieces_within
-from streamfm.format.header import Codec, Kind, Section
+from streamfm.format.header import Kind, Section
 from streamfm.format.pieces import Chunk
 from streamfm.jit import has_compiled
 from streamfm.pipeline.memory import MemoryPlan, memory_for
@@ -120,7 +120,7 @@ class Store:
         if self.decoded is None:
             header, section = self.header, self.header[Kind.B]
             await self.producer.keep(section.end)
-            if section.codec == Codec.TWO_BIT:
+            if header.alphabet.is_dna:
                 values, rows = await self._load_pairs(section), bwt.allocate(section, 0)
             else:
                 single = len(header.tables) == 1
@@ -151,7 +151,7 @@ class Store:
     async def decoded_section(self, section: Section) -> Any:
         """The section whole, or None. Text is slow to decode, so a long walk decodes it once."""
         transform, finest = self.header[Kind.B], self.header.tables[-1]
-        if not self.memory.direct or transform.codec == Codec.TWO_BIT:
+        if not self.memory.direct or self.header.alphabet.is_dna:
             return None
         if self.decoded is None and self._pieces_read[transform] < transform.pieces:
             return None

@@ -18,8 +18,14 @@ from xxhash import xxh3_64_hexdigest
 
 from streamfm.errors import IndexFormatError, IndexVersionError, StorageError
 from streamfm.format import header as index_format
-from streamfm.format.alphabet import KINDS
-from streamfm.format.header import MANIFEST_NAME
+from streamfm.format.alphabet import KINDS, Alphabet
+from streamfm.format.header import (
+    MANIFEST_NAME,
+    MAX_FILE_BYTES,
+    MAX_ROWS,
+    MAX_SAMPLE_SPACING,
+    USUAL_SAMPLE_SPACING,
+)
 from streamfm.format.records import Records
 from streamfm.pipeline.info import Info, find_damage, stream_records
 from streamfm.pipeline.producer import Producer
@@ -33,11 +39,22 @@ from streamfm.storage import (
 )
 from streamfm.storage.source import SourceOwner
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 64 << 20
 
 _VERSION = re.compile(rb'\{"streamfm_collection": (\d{1,9}),')
 _FILE_NAME = re.compile(r"\w[\w.-]*")
+_UNICODE = re.compile(r"([0-9]{1,5}\.[0-9]{1,5}\.[0-9]{1,5})?")
+_SHARED = (
+    "alphabet",
+    "ignore_case",
+    "count_only",
+    "format_version",
+    "store_text",
+    "sample_spacing",
+    "normalized",
+)
+_MAX_NUMBER = 1 << 62  # so that no number overflows an array
 
 
 @dataclass(frozen=True)
@@ -63,11 +80,16 @@ class Manifest:
     unmatchable: int
     sections: dict[str, int]
     shards: tuple[Entry, ...]
+    format_version: int  #: the highest among the shards
+    store_text: bool
+    sample_spacing: int
+    normalized: str
 
     @classmethod
     def empty(cls, model: Info, shard_size: int) -> Manifest:
         """The start of a collection of shards like this one."""
-        return cls(model.alphabet, model.ignore_case, model.count_only, shard_size, 0, {}, ())
+        shared = {name: getattr(model, name) for name in _SHARED}
+        return cls(shard_size=shard_size, unmatchable=0, sections={}, shards=(), **shared)
 
     def extended(self, shards: Sequence[tuple[Entry, Info]]) -> Manifest:
         """The same collection, with these shards after its own."""
@@ -80,6 +102,7 @@ class Manifest:
             unmatchable=self.unmatchable + sum(info.unmatchable for _, info in shards),
             sections=dict(sections),
             shards=(*self.shards, *(entry for entry, _ in shards)),
+            format_version=max([self.format_version, *(info.format_version for _, info in shards)]),
         )
 
     @property
@@ -89,13 +112,10 @@ class Manifest:
             records=sum(shard.records for shard in self.shards),
             symbols=sum(shard.symbols for shard in self.shards),
             unmatchable=self.unmatchable,
-            alphabet=self.alphabet,
-            ignore_case=self.ignore_case,
-            count_only=self.count_only,
-            format_version=index_format.VERSION,
             shards=len(self.shards),
             size=sum(shard.size for shard in self.shards),
             sections=dict(self.sections),
+            **{name: getattr(self, name) for name in _SHARED},
         )
 
     def pack(self) -> bytes:
@@ -104,32 +124,58 @@ class Manifest:
         shards = ",\n".join(map(json.dumps, facts.pop("shards")))
         lines = "".join(f'"{key}": {json.dumps(value)},\n' for key, value in facts.items())
         body = f'{lines}"shards": [\n{shards}\n]}}\n'.encode()
-        return _first_line(body) + b"\n" + body
+        return _first_line(body, VERSION) + b"\n" + body
 
     @classmethod
     def unpack(cls, data: bytes, name: str) -> Manifest:
         """Reads and checks a manifest."""
         if not (match := _VERSION.match(data)):
             raise IndexFormatError(f"{name}: not a streamfm manifest, or damaged at its start")
-        if int(match[1]) > VERSION:
+        if (version := int(match[1])) > VERSION:
             raise IndexVersionError(
-                f"{name}: the manifest has version {int(match[1])}, and this release reads up to "
+                f"{name}: the manifest has version {version}, and this release reads up to "
                 f"version {VERSION}; upgrade streamfm"
             )
         first_line, _, body = data.partition(b"\n")
-        if first_line != _first_line(body):
+        if first_line != _first_line(body, version) or not version:
             raise _damaged(name, "it fails its checksum")
         try:
             facts = json.loads(data)
+            if version == 1:
+                spacing = 0 if facts["count_only"] else USUAL_SAMPLE_SPACING
+                facts.update(
+                    format_version=1, store_text=False, sample_spacing=spacing, normalized=""
+                )
             facts["shards"] = tuple(Entry(**_own(Entry, entry)) for entry in facts["shards"])
             manifest = cls(**_own(cls, facts))
-        except (ValueError, KeyError, TypeError):
-            raise _damaged(name, "a field is missing or of the wrong kind") from None
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise _damaged(name, "a field is missing, too large or of the wrong kind") from None
         if not (manifest.shards and manifest.alphabet in KINDS and manifest.shard_size):
             raise _damaged(name, "its shards, alphabet or shard size are impossible")
         if not all(_FILE_NAME.fullmatch(shard.path) and shard.size for shard in manifest.shards):
             raise _damaged(name, "a shard is not a file in its folder")
+        if manifest.format_version > index_format.VERSION:
+            raise IndexVersionError(
+                f"{name}: a shard has format version {manifest.format_version}, and this release "
+                f"reads up to version {index_format.VERSION}; upgrade streamfm"
+            )
+        if not manifest._is_possible():
+            raise _damaged(name, "its sizes or options are impossible")
         return manifest
+
+    def _is_possible(self) -> bool:
+        info = self.info
+        return (
+            all(type(size) is int and 0 <= size < MAX_FILE_BYTES for size in self.sections.values())
+            and info.records + info.symbols < MAX_ROWS
+            and info.unmatchable <= info.symbols
+            and max(info.size, sum(shard.head for shard in self.shards)) < MAX_FILE_BYTES
+            and self.format_version > 0
+            and self.sample_spacing <= MAX_SAMPLE_SPACING
+            and self.count_only == (self.sample_spacing == 0)
+            and not (self.count_only and self.store_text)
+            and _UNICODE.fullmatch(self.normalized) is not None
+        )
 
 
 _TYPES = {kind: get_type_hints(kind) for kind in (Entry, Manifest)}
@@ -139,13 +185,15 @@ def _own(kind: type[Entry | Manifest], facts: dict[str, Any]) -> dict[str, Any]:
     """The fields of this class, each checked. Unknown ones are left for later releases."""
     own = {field.name: facts[field.name] for field in fields(kind)}
     for name, hint in _TYPES[kind].items():
-        if type(own[name]) is not (get_origin(hint) or hint) or (hint is int and own[name] < 0):
+        if type(own[name]) is not (get_origin(hint) or hint) or (
+            hint is int and not 0 <= own[name] < _MAX_NUMBER
+        ):
             raise TypeError(name)
     return own
 
 
-def _first_line(body: bytes) -> bytes:
-    return f'{{"streamfm_collection": {VERSION}, "checksum": "{xxh3_64_hexdigest(body)}",'.encode()
+def _first_line(body: bytes, version: int) -> bytes:
+    return f'{{"streamfm_collection": {version}, "checksum": "{xxh3_64_hexdigest(body)}",'.encode()
 
 
 def _damaged(name: str, what: str) -> IndexFormatError:
@@ -162,6 +210,8 @@ class Shard:
     location: str  #: a URL or an absolute path
     first_record: int
     first_position: int
+    alphabet: Alphabet
+    count_only: bool
 
     @property
     def name(self) -> str:
@@ -174,7 +224,11 @@ class Shard:
         async with await Producer.open(self.location) as producer:
             header, entry = producer.header, self.entry
             found = f"{header.checksum:016x}", header.records, header.symbols
-            if found != (entry.checksum, entry.records, entry.symbols):
+            alike = (header.alphabet, Info.of(header).count_only) == (
+                self.alphabet,
+                self.count_only,
+            )
+            if found != (entry.checksum, entry.records, entry.symbols) or not alike:
                 raise IndexFormatError(
                     f"{self.name}: this is not the shard that the manifest lists; restore it, or "
                     "build again with --force"
@@ -194,8 +248,18 @@ class Catalog(SourceOwner):
         self.source, self.manifest, self.name = source, manifest, display_name(folder)
         self.shards: list[Shard] = []
         folder, record, position = absolute(folder), 0, 0
+        alphabet = Alphabet.of(manifest.alphabet, manifest.ignore_case, manifest.normalized)
         for entry in manifest.shards:
-            self.shards.append(Shard(entry, child(folder, entry.path), record, position))
+            self.shards.append(
+                Shard(
+                    entry,
+                    child(folder, entry.path),
+                    record,
+                    position,
+                    alphabet,
+                    manifest.count_only,
+                )
+            )
             record += entry.records
             position += entry.records + entry.symbols
 

@@ -1,6 +1,7 @@
 """Builds with tiny blocks, and compares indexes by everything that they can answer."""
 
 import asyncio
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from streamfm.build.layout import Sizes
 from streamfm.build.settings import Build
 from streamfm.format.alphabet import Alphabet
 from tests.cases import TINY, hit_rows, record_blocks, tuned
+from tests.core.reader import Reader
 from tests.oracle import Oracle
 
 SMALL = Sizes(block=900, slab=50, run=1000, steps=100)
+STORING = replace(TINY, store_text=True, text_shift=6, compact_share=100)
 
 
 def build(path, records, kind="bytes", *, ignore_case=False, blocks=None, **options):
@@ -40,7 +43,10 @@ def answers(path, patterns):
             records = [block async for block in single.records()]
             starts = np.concatenate([block.starts for block in records])
             lengths = np.concatenate([block.lengths for block in records])
-            text = (await single.read(starts, starts + lengths)).tobytes()
+            if index.info.store_text:
+                text = Reader(path.read_bytes()).text()
+            else:
+                text = (await single.read(starts, starts + lengths)).tobytes()
             return intervals, hit_rows(hits), text, [n for b in records for n in b.names]
 
     return asyncio.run(ask())
@@ -51,7 +57,10 @@ def assert_holds(path, records, patterns, kind="bytes", ignore_case=False):
     oracle = Oracle(records, kind, ignore_case)
     found = _, hits, text, _ = answers(path, patterns)
     assert hits == [(p, *hit) for p, pattern in enumerate(patterns) for hit in oracle.hits(pattern)]
-    assert text == b"".join(oracle.records)
+    if Reader(path.read_bytes()).of_kind(7):
+        assert text == b"".join(record + b"\0" for record in records)
+    else:
+        assert text == b"".join(oracle.records)
     return found
 
 

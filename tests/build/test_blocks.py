@@ -8,7 +8,6 @@ import pytest
 
 from streamfm.build.layout import Sizes
 from streamfm.errors import MemoryBudgetError
-from streamfm.format.header import Kind
 from streamfm.pipeline.index_file import Searcher
 from streamfm.pipeline.sorter import INTEGER, PAIR, ArrayFile, ascending
 from tests.build.support import SMALL, answers, assert_holds, build, names_in, patterns_of
@@ -61,6 +60,7 @@ def test_blocks_that_hold_every_byte_value(tmp_path, seed):
 def test_random_blocks_and_appends(tmp_path, seed):
     rng = random.Random(seed)
     case = random_case(rng)
+    case.layout = replace(case.layout, store_text=seed % 3 == 0)
     records, oracle = case.records, case.oracle
     room = (sum(map(len, records)) + 4 * len(records)) * 6 // rng.choice([1, 2, 5]) + 40
     sizes = Sizes(room, rng.choice([61, 1000]), rng.choice([2000, 1 << 20]), rng.choice([150, 999]))
@@ -83,15 +83,6 @@ def test_random_blocks_and_appends(tmp_path, seed):
         )
     names, _ = agree(tmp_path, records, case.patterns, case.kind, case.ignore_case, case.layout)
     assert names == [b"r%d" % number for part in parts for number in range(len(part))]
-
-
-@pytest.mark.parametrize("spacing", [0, 3])
-def test_append_inherits_the_sampling(tmp_path, spacing):
-    build(tmp_path / "x.sfm", [b"banana"], layout=replace(TINY, sample_spacing=spacing))
-    header = build(tmp_path / "x.sfm", [b"cabana"], append=True)
-    spacings = [s.spacing for s in header.sections if s.kind == Kind.SUFFIX_SAMPLES]
-    assert spacings == [spacing] * bool(spacing)
-    assert (header.records, header.symbols, header.counts[ord("a")]) == (2, 12, 6)
 
 
 def test_a_pass_that_proves_too_big_is_taken_again(tmp_path, monkeypatch):

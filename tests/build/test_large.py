@@ -10,6 +10,7 @@ from streamfm.arrays import Strings, offsets_of
 from streamfm.build.layout import Layout
 from streamfm.build.levels import LevelWriter
 from streamfm.build.merge import _destinations, _interleave, _interleave_samples
+from streamfm.build.spool import Draft, Spool
 from streamfm.build.suffixes import FLAG_BITS, SUFFIX, Block, sort_block
 from streamfm.build.text import Text
 from streamfm.build.writer import RecordWriter, SampleWriter
@@ -18,6 +19,7 @@ from streamfm.format.alphabet import SEPARATOR
 from streamfm.format.header import (
     CHECKSUM_BYTES,
     PAGE_PIECES,
+    Codec,
     Kind,
     Section,
     codecs_for,
@@ -30,6 +32,7 @@ from tests.cases import tuned
 from tests.synthetic import Periodic, write_synthetic
 
 FAR = 1 << 32
+STEPS = tables.Encoder(share=0)
 
 
 class Generated(Source):
@@ -65,7 +68,7 @@ class Generated(Source):
 
     @staticmethod
     def _stride(kind):
-        return (1024 if kind == Kind.B else 320) + CHECKSUM_BYTES
+        return (1025 if kind == Kind.B else 320) + CHECKSUM_BYTES
 
     def _around(self, offset):
         """The header, page or piece that holds an offset, and where it starts."""
@@ -87,22 +90,23 @@ class Generated(Source):
     def _piece(self, section, number):
         oracle = self.oracle
         if section.kind == Kind.LOOKUP:
-            return tables.encode(0, np.array([oracle.rows * (number == 0), *[0] * 63]))
+            return STEPS.piece(0, np.array([oracle.rows * (number == 0), *[0] * 63]))
         if section.kind == Kind.B:
-            return bwt.encode(oracle.symbols(number << 12, number + 1 << 12), section.codec, 12, 1)[
-                0
-            ]
+            rows = oracle.symbols(number << 12, (number + 1) << 12)
+            return bwt.Encoder(True, 12, 1, share=0).pieces(rows)[0]
         base, piece = divmod(number, section.pieces // 4)
         rows = (min((64 * piece + cell) * section.spacing, oracle.rows) for cell in range(65))
         values = [oracle.step(base, row) for row in rows]
-        return tables.encode(values[0], np.diff(values))
+        return STEPS.piece(values[0], np.diff(values))
 
 
 def chunk_of(draft, numbers):
     payloads = list(draft.spools[0])
     pieces = [payloads[number] + bytes(CHECKSUM_BYTES) for number in numbers]
     data = np.frombuffer(bytearray().join(pieces), np.uint8)
-    section = Section(draft.kind, 0, True, draft.shift, draft.spacing, len(payloads), 0, 0)
+    section = Section(
+        draft.kind, draft.codec, True, draft.shift, draft.spacing, len(payloads), 0, 0, draft.ranks
+    )
     return section, Chunk(np.array(numbers), data, offsets_of(np.array([len(p) for p in pieces])))
 
 
@@ -129,14 +133,24 @@ async def test_the_synthetic_index_agrees_with_its_oracle(tmp_path):
     assert not all(expected)
 
 
-def test_a_table_counts_on_from_far_rows(tmp_path):
+@pytest.mark.parametrize("share", [0, 100])
+def test_a_table_counts_on_from_far_rows(tmp_path, share):
     oracle = Periodic(5 * FAR)
-    level = LevelWriter(oracle.facts, 4, 6, tmp_path, None)
+    level = LevelWriter(oracle.facts, 4, 6, tmp_path, None, tables.Encoder(share))
     level.add_rows(oracle.symbols(0, 512))
     section, chunk = chunk_of(replace(level.draft, spools=level.draft.spools[3:]), [1])
     values = tables.allocate(section, 1)
     tables.decode(section, chunk, values)
     assert values[:65].tolist() == [oracle.step(3, row) for row in range(256, 513, 4)]
+
+
+def test_a_piece_carries_far_ranks(tmp_path):
+    oracle = Periodic(1 << 46)
+    draft = Draft(Kind.B, 6, 1, [Spool(tmp_path / "b")], Codec.BASES, ranks=True)
+    for piece in bwt.Encoder(True, 6, 1, 1, oracle.facts.first_rows).pieces(oracle.symbols(0, 192)):
+        draft.spools[0].add(piece)
+    expected = [[oracle.step(base, row) for base in range(4)] for row in (0, 128)]
+    assert bwt.piece_ranks(*chunk_of(draft, [0, 2])).tolist() == expected
 
 
 @pytest.mark.parametrize("kind", [Kind.SUFFIX_SAMPLES, Kind.INVERSE_SAMPLES])

@@ -23,7 +23,7 @@ from streamfm.errors import (
     StreamFMError,
 )
 from streamfm.format.header import Kind
-from tests.build.support import assert_holds, build, names_in
+from tests.build.support import STORING, assert_holds, build, names_in
 from tests.cases import TINY, record_blocks
 
 OLD = [b"abracadabra" * 5]
@@ -52,13 +52,13 @@ def stopped_after(path, steps, monkeypatch, **options):
     return ends
 
 
-@pytest.mark.parametrize("append", [False, True])
-def test_a_crash_at_every_write_to_disk(tmp_path, monkeypatch, append):
+@pytest.mark.parametrize(("append", "layout"), [(False, TINY), (True, TINY), (True, STORING)])
+def test_a_crash_at_every_write_to_disk(tmp_path, monkeypatch, append, layout):
     """What a crash leaves is a copy of the folder, taken whenever the build syncs a file."""
     live, copies = tmp_path / "live", []
     live.mkdir()
     if append:
-        build(live / "x.sfm", OLD)
+        build(live / "x.sfm", OLD, layout=layout)
     before = append and (live / "x.sfm").read_bytes()
 
     def copy(*_):
@@ -66,7 +66,7 @@ def test_a_crash_at_every_write_to_disk(tmp_path, monkeypatch, append):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", copy)
-        build(live / "x.sfm", NEW, append=append, fingerprint="same")
+        build(live / "x.sfm", NEW, append=append, fingerprint="same", layout=layout)
     assert_holds(live / "x.sfm", OLD * append + NEW, PATTERNS)
     after = (live / "x.sfm").read_bytes()
     assert len(copies) > 20
@@ -75,7 +75,7 @@ def test_a_crash_at_every_write_to_disk(tmp_path, monkeypatch, append):
         output = folder / "x.sfm"
         assert (output.exists() and output.read_bytes()) in (before, after)
         blocks = unread() if list(folder.glob("*/checkpoint")) else None
-        build(output, NEW, append=append, fingerprint="same", blocks=blocks)
+        build(output, NEW, append=append, fingerprint="same", blocks=blocks, layout=layout)
         assert output.read_bytes() == after
         assert names_in(folder) == ["x.sfm"]
 
@@ -139,6 +139,12 @@ def test_a_build_starts_afresh_after_a_change(tmp_path, monkeypatch, change):
     assert names_in(tmp_path) == ["x.sfm"]
 
 
+def test_a_build_starts_afresh_if_it_is_now_to_store_the_text(tmp_path, monkeypatch):
+    stopped_after(tmp_path / "x.sfm", 1, monkeypatch)
+    assert build(tmp_path / "x.sfm", NEW, fingerprint="same", layout=STORING).has(Kind.TEXT)
+    assert_holds(tmp_path / "x.sfm", NEW, PATTERNS)
+
+
 def test_a_build_that_cannot_resume_leaves_nothing(tmp_path, monkeypatch):
     stopped_after(tmp_path / "x.sfm", 1, monkeypatch, fingerprint=None)
     assert names_in(tmp_path) == []
@@ -180,10 +186,10 @@ def test_an_output_is_replaced_only_by_force(tmp_path):
     assert path.stat().st_mode & 0o777 == 0o640
 
 
-@pytest.mark.parametrize("kind", [Kind.B, Kind.INVERSE_SAMPLES, Kind.RECORDS])
+@pytest.mark.parametrize("kind", [Kind.B, Kind.INVERSE_SAMPLES, Kind.RECORDS, Kind.TEXT])
 def test_a_damaged_index_is_not_appended_to(tmp_path, kind):
     path = tmp_path / "x.sfm"
-    header = build(path, NEW)
+    header = build(path, NEW, layout=STORING if kind == Kind.TEXT else TINY)
     data = bytearray(path.read_bytes())
     data[header[kind].end - 9] ^= 1
     path.write_bytes(data)

@@ -28,9 +28,7 @@ def test_an_index_on_a_server(cli, http_server):
     assert cli(f"count {http_server.url}/dna.sfm -e GATTACA") == (0, "GATTACA\t2\n", "")
 
 
-@pytest.mark.parametrize(
-    "line", ["--help", "--version", "info dna.sfm --records", "verify dna.sfm"]
-)
+@pytest.mark.parametrize("line", ["--help", "--version", "info dna.sfm --records"])
 def test_light_commands_import_neither_numba_nor_rich(shell, line):
     result = shell(f"PYTHONPROFILEIMPORTTIME=1 streamfm {line}")
     imported = {row.split("|")[-1].strip().split(".")[0] for row in result.err.splitlines()}

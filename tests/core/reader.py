@@ -26,16 +26,41 @@ def unpack(data, at, count):
     return values[:count], at
 
 
+def varints(data):
+    value = shift = 0
+    for byte in data:
+        value, shift = value | (byte & 127) << shift, shift + 7
+        if byte < 128:
+            yield value
+            value = shift = 0
+
+
+def rows_of_runs(runs):
+    order, rows = [-1, 0, 1, 2, 3], []
+    for run in runs:
+        if run != 192:
+            order.insert(0, order.pop((run >> 6) + 1))
+        rows += [order[0]] * (63 if run == 192 else run & 63)
+    return rows
+
+
 class Reader:
     def __init__(self, data):
-        assert data[:12] == b"\x89SFM\r\n\x1a\n\1\0\0\0"
+        assert data[:8] == b"\x89SFM\r\n\x1a\n"
+        self.version = number(data, 8, 4)
+        assert self.version in (1, 2)
         self.data, length = data, number(data, 12, 4)
         self.checksum = number(data, length - 8)
         assert xxh3(data[: length - 8]) == self.checksum
         self.lookup_length, self.separators = number(data, 28, 4), number(data, 48)
         self.counts = struct.unpack_from("<256Q", data, 56)
         self.rows = self.separators + sum(self.counts)
-        self.sections = list(struct.iter_unpack("<BBBB4xQQQQ", data[2104 : length - 8]))
+        self.extent = number(data, 32) + number(data, 40)
+        entries = data[2104 if self.version == 1 else 2112 : length - 8]
+        self.sections = list(struct.iter_unpack("<BBBB4xQQQQ", entries))
+        self.ranked = any(entries[4::40])
+        self.unicode = (0, 0, 0) if self.version == 1 else struct.unpack_from("<3H", data, 2104)
+        self.forms = set()  # (kind, form) of the pieces read so far
 
     def of_kind(self, kind):
         return [i for i, section in enumerate(self.sections) if section[0] == kind]
@@ -54,14 +79,26 @@ class Reader:
             entries = self.checked(start, end, offset + 1, page)
             yield self.checked(*struct.unpack_from("<QQ", entries, 8 * entry), offset, piece)
 
+    def formed(self, section, piece):
+        """A piece's form, and what follows it."""
+        form, rest = (0, piece) if self.version == 1 else (piece[0], piece[1:])
+        self.forms.add((self.sections[section][0], form))
+        return form, rest
+
     def columns(self, section, count):
         """Each column of a table: the value at each key, and the one after the last."""
         pieces, columns = list(self.pieces(section)), []
         for first in range(0, len(pieces), len(pieces) // count):
             columns.append([])
             for piece in pieces[first : first + len(pieces) // count]:
-                differences, _ = unpack(piece, 8, 1 << self.sections[section][3])
-                columns[-1][-1:] = accumulate(differences, initial=number(piece, 0))
+                form, body = self.formed(section, piece)
+                if form == 0:
+                    differences, _ = unpack(body, 8, 1 << self.sections[section][3])
+                else:
+                    end = 12 + number(body, 8, 4)
+                    rests, small = varints(body[end:]), decompress(body[12:end])
+                    differences = [d + next(rests) if d == 255 else d for d in small]
+                columns[-1][-1:] = accumulate(differences, initial=number(body, 0))
         return columns
 
     def bwt(self):
@@ -69,7 +106,18 @@ class Reader:
         (section,), rows = self.of_kind(3), []
         _, codec, _, shift, *_ = self.sections[section]
         for piece in self.pieces(section):
-            if codec == 2:
+            form, piece = self.formed(
+                section, piece[2 + number(piece, 0, 2) :] if self.ranked else piece
+            )
+            if form == 1 and codec == 7:
+                runs = decompress(piece[4:])
+                assert len(runs) == number(piece, 0, 4)
+                rows += rows_of_runs(runs)
+                continue
+            if form == 1:
+                rows += [-1 if byte == piece[0] else byte for byte in decompress(piece[1:])]
+                continue
+            if codec in (2, 7):
                 end, symbols = 1 << shift - 2, []
                 for at in range(0, end, 16):
                     planes = bits(piece[at : at + 8]), bits(piece[at + 8 : at + 16])
@@ -80,6 +128,22 @@ class Reader:
             marks = bits(decompress(piece[end:])) if piece[end:] else [0] * len(symbols)
             rows += [-1 if mark else symbol for symbol, mark in zip(symbols, marks, strict=True)]
         return rows[: self.rows]
+
+    def ranks(self):
+        """For each piece of B, LF of its first row by symbol."""
+        (section,) = self.of_kind(3)
+        size = 1 if self.sections[section][1] == 7 else 32
+        for piece in self.pieces(section):
+            held = [symbol for symbol, bit in enumerate(bits(piece[2 : 2 + size])) if bit]
+            steps = varints(piece[2 + size : 2 + number(piece, 0, 2)])
+            yield dict(zip(held, accumulate(steps), strict=True))
+
+    def text(self):
+        """The stored text."""
+        (section,) = self.of_kind(7)
+        text = b"".join(map(decompress, self.pieces(section)))
+        assert len(text) % (1 << self.sections[section][3]) == 0 and not any(text[self.extent :])
+        return text[: self.extent]
 
     def samples(self, kind):
         (section,), samples = self.of_kind(kind), {}

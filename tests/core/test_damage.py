@@ -57,6 +57,15 @@ async def test_every_byte_damaged_in_turn(sound):
             await answers(damaged)
 
 
+async def test_every_byte_of_compact_pieces_and_stored_text_damaged_in_turn(tmp_path):
+    layout = replace(SMALL, store_text=True, text_shift=6, compact_share=100)
+    data = write_index(tmp_path / "x.sfm", [b"GATNacag" * 12], "dna", layout).read_bytes()
+    assert await faults(data) == []
+    for at in range(Header.length_in(data, "x"), len(data)):
+        found = await faults(data[:at] + bytes([data[at] ^ 1 << at % 8]) + data[at + 1 :])
+        assert len(found) == 1 and "fails its checksum" in found[0], at
+
+
 async def test_every_truncation(sound):
     data, _ = sound
     for size in range(0, len(data), 7):
@@ -96,7 +105,8 @@ async def test_impossible_sizes_under_a_good_checksum(sound):
 async def test_consistent_but_huge_sizes_are_refused_without_allocating(sound):
     data, _ = sound
     header = Header.unpack(data, "x")
-    huge = replace(header, counts=tuple(count << 38 for count in header.counts))
+    counts = tuple(count << 38 for count in header.counts)
+    huge = replace(header, counts=counts, symbols=sum(counts))
     sections, offset = [], header.sections[0].offset
     for section in header.sections:
         pieces = huge.pieces_in(section.kind, section.shift, section.spacing)
@@ -114,8 +124,8 @@ async def test_consistent_but_huge_sizes_are_refused_without_allocating(sound):
 
 async def test_a_newer_version_is_refused_by_name(sound):
     data, _ = sound
-    with pytest.raises(IndexVersionError, match="format version 2"):
-        await answers(data[:8] + b"\2" + data[9:])
+    with pytest.raises(IndexVersionError, match="format version 3"):
+        await answers(data[:8] + b"\3" + data[9:])
 
 
 @pytest.mark.parametrize("optional", [True, False])
@@ -123,11 +133,8 @@ async def test_an_unknown_section(sound, tmp_path, optional):
     data, right = sound
     header, reader, drafts = Header.unpack(data, "x"), Reader(data), []
     for number, section in enumerate(header.sections):
-        drafts.append(
-            Draft(
-                section.kind, section.shift, section.spacing, [Spool(tmp_path / "s")], section.codec
-            )
-        )
+        shape = section.kind, section.shift, section.spacing
+        drafts.append(Draft(*shape, [Spool(tmp_path / "s")], section.codec, section.ranks))
         for payload in reader.pieces(number):
             drafts[-1].spools[0].add(payload)
     drafts.insert(4, Draft(77, 0, 0, [Spool(tmp_path / "s")], 77))

@@ -1,32 +1,37 @@
 """What is written is what docs/format.md says, as a reader of that page finds."""
 
+import asyncio
 import itertools
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
+from streamfm.build.layout import Layout
+from streamfm.build.merge import Stored
 from streamfm.errors import IndexVersionError
+from streamfm.format import bwt, codecs
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import Header, Kind
-from tests.cases import random_case
+from streamfm.inspection import verify
+from tests.cases import TINY, random_case, write_index
 from tests.core.reader import Reader
 
 
-@pytest.mark.parametrize("seed", range(25))
-def test_an_independent_reader(tmp_path, seed):
-    case = random_case(random.Random(seed))
-    reader = Reader(case.write(tmp_path / "x.sfm").read_bytes())
-    symbol_of = Alphabet.of(case.kind, case.ignore_case).symbol_of.tolist()
-    text = [s for record in case.records for s in [*(symbol_of[b] for b in record), -1]]
-    starts = itertools.accumulate((len(record) + 1 for record in case.records), initial=0)
-    assert reader.records() == list(zip(case.names, starts, map(len, case.records), strict=False))
+def assert_reads(data, records, names, alphabet):
+    """Holds every section against the records. Returns the reader."""
+    reader, symbol_of = Reader(data), alphabet.symbol_of.tolist()
+    text = [s for record in records for s in [*(symbol_of[b] for b in record), -1]]
+    starts = itertools.accumulate((len(record) + 1 for record in records), initial=0)
+    assert reader.records() == list(zip(names, starts, map(len, records), strict=False))
 
-    bwt, present = reader.bwt(), sorted(set(text) - {-1})
-    below = {symbol: sum(s < symbol for s in bwt) for symbol in present}
+    rows, present = reader.bwt(), sorted(set(text) - {-1})
+    assert sorted(s for s in rows if s >= 0) == sorted(s for s in text if s >= 0)
+    below = {symbol: sum(s < symbol for s in rows) for symbol in [0, *present]}
 
     def lf(symbol, row):
-        return below[symbol] + bwt[:row].count(symbol)
+        return below[symbol] + rows[:row].count(symbol)
 
     for section in reader.of_kind(2):
         spacing = reader.sections[section][4]
@@ -41,14 +46,81 @@ def test_an_independent_reader(tmp_path, seed):
             interval = [lf(symbol, row) for row in interval]
         assert [sizes[entry] + gaps[entry + 1], sizes[entry + 1] + gaps[entry + 1]] == interval
 
-    spacing, suffix, inverse = case.layout.sample_spacing, reader.samples(4), reader.samples(5)
+    assert reader.ranked == (reader.version > 1 and bool(reader.of_kind(4)))
+    size = 1 << reader.sections[reader.of_kind(3)[0]][3]
+    for piece, ranks in enumerate(reader.ranks() if reader.ranked else ()):
+        held = set([*rows, 0][piece * size : (piece + 1) * size]) - {-1}  # with the padding
+        assert ranks == {symbol: lf(symbol, piece * size) for symbol in held}
+
+    if not reader.of_kind(4):
+        return reader
+    spacing, suffix = reader.sections[reader.of_kind(4)[0]][4], reader.samples(4)
     matchable = [at for at, symbol in enumerate(text) if symbol >= 0]
     assert sorted(suffix.values()) == [p for p in matchable if p % spacing == 0 or text[p - 1] < 0]
-    after = [at + 1 for at in matchable]
+    assert all(rows[row] == text[position - 1] for row, position in suffix.items())
+    if reader.of_kind(7):
+        assert reader.text() == b"".join(record + b"\0" for record in records)
+        assert not reader.of_kind(5)
+        return reader
+    inverse, after = reader.samples(5), [at + 1 for at in matchable]
     assert list(inverse) == [p for p in after if p % (2 * spacing) == 0 or text[p] < 0]
     for position, row in list(inverse.items())[:40]:
-        assert bwt[row] == text[position - 1]
-        assert suffix.get(lf(bwt[row], row), position - 1) == position - 1
+        assert rows[row] == text[position - 1]
+        assert suffix.get(lf(rows[row], row), position - 1) == position - 1
+    return reader
+
+
+def assert_decoders_agree(path, reader):
+    stored = Stored(path)
+    assert np.concatenate(list(stored.rows()))[: reader.rows].tolist() == reader.bwt()
+    section = stored.header[Kind.B]
+    assert bwt.has_ranks(section)
+    ranks = np.concatenate([bwt.piece_ranks(section, chunk) for chunk in stored.chunks(section)])
+    assert ranks.shape == (section.pieces, 4 if stored.header.alphabet.is_dna else 256)
+    for own, expected in zip(ranks, reader.ranks(), strict=True):
+        assert {symbol: own[symbol] for symbol in expected} == expected
+    if stored.header.has(Kind.TEXT):
+        section = stored.header[Kind.TEXT]
+        text = b"".join(codecs.decode(section, chunk).tobytes() for chunk in stored.chunks(section))
+        assert text == reader.text().ljust(section.pieces << section.shift, b"\0")
+
+
+@pytest.mark.parametrize("seed", range(40))
+async def test_an_independent_reader(tmp_path, seed):
+    case = random_case(random.Random(seed))
+    case.layout = replace(case.layout, store_text=seed % 2 == 1)
+    path, alphabet = case.write(tmp_path / "x.sfm"), Alphabet.of(case.kind, case.ignore_case)
+    reader = assert_reads(path.read_bytes(), case.records, case.names, alphabet)
+    assert bool(reader.of_kind(7)) == case.layout.store_text
+    await asyncio.to_thread(assert_decoders_agree, path, reader)
+    assert [fault async for fault in verify(path)] == []
+
+
+@pytest.mark.parametrize("missing", [b"", b"\7"])
+def test_separators_among_all_or_nearly_all_bytes(tmp_path, missing):
+    records = [bytes(range(256)).replace(missing, b""), b"\0\0", b"b"]
+    layout = replace(TINY, lookup_length=1, bwt_shift=9)
+    path = write_index(tmp_path / "x.sfm", records, "bytes", layout)
+    reader = assert_reads(path.read_bytes(), records, [b"r0", b"r1", b"r2"], Alphabet.of("bytes"))
+    assert {form for kind, form in reader.forms if kind == 3} == {len(missing)}
+    assert_decoders_agree(path, reader)
+
+
+def test_only_repetitive_dna_is_compact(tmp_path):
+    rng = random.Random(0)
+    genome = bytes(rng.choices(b"ACGT", k=400_000))
+    strains = [bytearray(genome[:2000]) for _ in range(200)]
+    for strain in strains:
+        strain[rng.randrange(2000)] = rng.choice(b"ACGTN")
+    sizes = {}
+    for name, records in ("one", [genome]), ("many", list(map(bytes, strains))):
+        path = write_index(tmp_path / name, records, layout=Layout(sample_spacing=0))
+        reader, stored = Reader(path.read_bytes()), Stored(path)
+        assert np.concatenate(list(stored.rows()))[: reader.rows].tolist() == reader.bwt()
+        sizes[name] = np.array([stored.header[Kind.B].length, stored.header.tables[-1].length])
+        if name == "one":  # its last piece is mostly padding
+            assert {piece[0] for piece in list(reader.pieces(2))[:-1]} == {0}
+    assert (sizes["many"] * [10, 1] < sizes["one"]).all()
 
 
 def test_an_unknown_codec_asks_for_an_upgrade(genome):

@@ -1,0 +1,89 @@
+"""Decompresses many zstd frames with one call, straight into the place where they are wanted."""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+from zstandard import ZstdDecompressor, ZstdError
+
+from streamfm.arrays import Bytes, Ints
+from streamfm.format.header import MAX_SHIFT, Section
+from streamfm.format.pieces import Chunk, bad_piece
+from streamfm.jit import inline, kernel, load_word
+
+#: The columns of a list of frames, which has a row per piece. A size of 0 stands for no frame.
+START, END, SIZE = range(3)
+
+_MAGIC = 0xFD2FB528
+_LEAST_FRAME = 9  # its header and that of one block
+_local = threading.local()
+
+
+def none_for(chunk: Chunk) -> Ints:
+    """A list of frames for a kernel to fill."""
+    return np.zeros((len(chunk), 3), np.int64)
+
+
+@inline
+def note(frames: Ints, piece: int, start: int, end: int, size: int) -> None:
+    """Lists a piece's frame. At least eight bytes must follow its end."""
+    frames[piece, START], frames[piece, END], frames[piece, SIZE] = start, end, size
+
+
+def expand(section: Section, chunk: Chunk, frames: Ints, out: Bytes | None = None) -> Bytes:
+    """The contents of the frames, end to end, at the start of `out` if that is given."""
+    joined, size, fault = _join(chunk.data, frames)
+    out = np.empty(size, np.uint8) if out is None else out[:size]
+    if fault >= 0:
+        raise bad_piece(section, chunk.numbers[fault], "has a zstd frame of the wrong size")
+    if size and not _fills(joined, out):
+        for piece in range(len(chunk) if len(chunk) > 1 else 0):  # to name the one at fault
+            expand(section, chunk.slice(piece, piece + 1), frames[piece : piece + 1])
+        raise bad_piece(section, chunk.numbers[0], "has a broken zstd frame")
+    return out
+
+
+def _fills(frames: Bytes, out: Bytes) -> bool:
+    """zstd holds each frame to the size that it states, and writes nothing beyond `out`."""
+    try:
+        decompressor: ZstdDecompressor = _local.decompressor
+    except AttributeError:
+        decompressor = _local.decompressor = ZstdDecompressor(max_window_size=1 << MAX_SHIFT)
+    try:
+        reader = decompressor.stream_reader(frames.data, len(frames), read_across_frames=True)
+        return reader.readinto(out.data) == len(out) and not reader.read(1)
+    except ZstdError:
+        return False
+
+
+@inline
+def _stated_size(data: Bytes, start: int, end: int) -> int:
+    """The size of the content by the frame's header (RFC 8878, 3.1.1.1), or -1."""
+    if end - start < _LEAST_FRAME or load_word(data, start) & 0xFFFFFFFF != _MAGIC:
+        return -1
+    descriptor = int(data[start + 4])
+    width, single_segment, dictionary = 1 << (descriptor >> 6), descriptor >> 5 & 1, descriptor & 3
+    if dictionary or (width == 1 and not single_segment):
+        return -1
+    word = load_word(data, start + 6 - single_segment)
+    return word if width == 8 else (word & ((1 << (8 * width)) - 1)) + 256 * (width == 2)
+
+
+@kernel
+def _join(data: Bytes, frames: Ints) -> tuple[Bytes, int, int]:
+    """The frames end to end, the size of their contents, and the first at fault or else -1."""
+    length = size = 0
+    for piece in range(len(frames)):
+        if frames[piece, SIZE]:
+            start, end = frames[piece, START], frames[piece, END]
+            if _stated_size(data, start, end) != frames[piece, SIZE]:
+                return data[:0], 0, piece
+            length, size = length + end - start, size + frames[piece, SIZE]
+    joined, at = np.empty(length, np.uint8), 0
+    for piece in range(len(frames)):
+        source, target = data[frames[piece, START] : frames[piece, END]], joined[at:]
+        for i in range(len(source)):
+            target[i] = source[i]
+        at += len(source)
+    return joined, size, -1
