@@ -43,7 +43,7 @@ def answers(path, patterns):
             records = [block async for block in single.records()]
             starts = np.concatenate([block.starts for block in records])
             lengths = np.concatenate([block.lengths for block in records])
-            if index.info.store_text:
+            if single.info.store_text:
                 text = Reader(path.read_bytes()).text()
             else:
                 text = (await single.read(starts, starts + lengths)).tobytes()

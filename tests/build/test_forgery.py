@@ -257,7 +257,9 @@ def test_a_forged_index_is_not_appended_to(tmp_path, section):
     layout = Layout((64, 8), 1, store_text=True)
     build(path, [b"banana"], layout=layout)
     path.write_bytes(
-        rebuilt(path.read_bytes(), lambda n, pieces: [b"?"] if n == section else pieces)
+        rebuilt(
+            path.read_bytes(), lambda n, pieces: [b"?", *pieces[1:]] if n == section else pieces
+        )
     )
     with pytest.raises(IndexFormatError, match="piece 0 of"):
         build(path, [b"cabana"], layout=layout, append=True)
