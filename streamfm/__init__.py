@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from streamfm.consumer.callers import Consumer
     from streamfm.pipeline.info import Info, Stats
     from streamfm.queries.hits import Hits
+    from streamfm.queries.matches import Matches
 
 __all__ = [
     "BuildSummary",
@@ -34,6 +35,7 @@ __all__ = [
     "IndexVersionError",
     "Info",
     "InputError",
+    "Matches",
     "MemoryBudgetError",
     "OnePassError",
     "Stats",
@@ -47,7 +49,7 @@ __all__ = [
 # These load on first use, because importing numba takes most of a second.
 _HOMES = {"BuildSummary": "build.settings", "Consumer": "consumer.callers", "Hits": "queries.hits"}
 _HOMES |= dict.fromkeys(["Index", "build_index", "open_index"], "api")
-_HOMES |= dict.fromkeys(["Info", "Stats"], "pipeline.info")
+_HOMES |= dict.fromkeys(["Info", "Stats"], "pipeline.info") | {"Matches": "queries.matches"}
 
 
 def __getattr__(name: str) -> Any:

@@ -15,25 +15,29 @@ from streamfm.budget import Budget, parse_size, thread_count
 from streamfm.errors import UsageError
 from streamfm.format.alphabet import Alphabet
 from streamfm.inspection import open_either
-from streamfm.pipeline.backend import Backend
+from streamfm.pipeline.backend import Backend, Resources
 from streamfm.pipeline.index_file import IndexFile
 from streamfm.pipeline.info import Info, Stats
 from streamfm.pipeline.producer import Producer
+from streamfm.queries.batches import Patterns
 from streamfm.queries.count import Count, Estimate, Intervals
 from streamfm.queries.extract import Region, extract_texts
-from streamfm.queries.hits import Hits, join_hits
+from streamfm.queries.hits import Hits, join_blocks
 from streamfm.queries.locate import Locate
 from streamfm.queries.longest_suffix import LongestSuffix
+from streamfm.queries.matches import Matches, MaximalMatches
 from streamfm.queries.query import Query, RowQuery
 from streamfm.queries.screen import Screen
-from streamfm.queries.session import Patterns, Session
+from streamfm.queries.session import Session
 from streamfm.storage import Location, absolute
+from streamfm.storage.scratch import Scratch
 from streamfm.threads import Workers
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from streamfm.build.settings import BuildSummary, Reporter
+    from streamfm.build.settings import BuildSummary
+    from streamfm.threads import Report
 
 T = TypeVar("T")
 
@@ -68,15 +72,31 @@ class Index:
         """What the header says: records, symbols, alphabet, format version and sections."""
         return self._session.backend.info
 
-    async def count(self, patterns: Patterns, *, both_strands: bool = False) -> Ints:
-        """How often each pattern occurs, overlaps included."""
-        return await self._rows(Count(both_strands), patterns)
+    async def count(
+        self,
+        patterns: Patterns,
+        *,
+        both_strands: bool = False,
+        mismatches: int | None = None,
+        degenerate: bool = False,
+    ) -> Ints:
+        """How often each pattern occurs, overlaps included.
+
+        `mismatches` allows up to four substitutions. With `degenerate`, an IUPAC code in a pattern
+        matches each of its bases.
+        """
+        return await self._rows(Count(both_strands, mismatches, degenerate), patterns)
 
     def count_stream(
-        self, patterns: Patterns, *, both_strands: bool = False
+        self,
+        patterns: Patterns,
+        *,
+        both_strands: bool = False,
+        mismatches: int | None = None,
+        degenerate: bool = False,
     ) -> AsyncGenerator[Ints]:
-        """As `count`, but an array per batch, so that any number of patterns fit in memory."""
-        return self._stream(Count(both_strands), patterns)
+        """As `count`, but in blocks, so that any number of patterns fit in memory."""
+        return self._stream(Count(both_strands, mismatches, degenerate), patterns)
 
     async def intervals(self, patterns: Patterns) -> Ints:
         """A row `(start, end)` per pattern: its half-open interval of B, or `(0, 0)`."""
@@ -91,13 +111,21 @@ class Index:
         return await self._rows(LongestSuffix(both_strands), patterns)
 
     async def screen(
-        self, patterns: Patterns, k: int, *, step: int = 1, both_strands: bool | None = None
+        self,
+        patterns: Patterns,
+        k: int,
+        *,
+        step: int = 1,
+        both_strands: bool | None = None,
+        words: bool = False,
+        include_short: bool = False,
     ) -> Ints:
         """A row `(windows, found)` per pattern, of its windows of length `k` at every `step`.
 
-        In DNA a window is looked for on both strands, unless `both_strands` is False.
+        In DNA a window is looked for on both strands, unless `both_strands` is False. With `words`,
+        `k` and `step` count words. With `include_short`, a shorter pattern is one window.
         """
-        return await self._rows(Screen(k, step, both_strands), patterns)
+        return await self._rows(Screen(k, step, both_strands, words, include_short), patterns)
 
     async def locate(
         self,
@@ -108,14 +136,28 @@ class Index:
         context: int | None = None,
         whole_record: bool = False,
         scratch: str | os.PathLike[str] | None = None,
+        mismatches: int | None = None,
+        degenerate: bool = False,
+        per_record: bool = False,
     ) -> Hits:
         """Where each pattern occurs: all its hits, or `max_hits` of them.
 
         `context` adds the match and so many symbols on each side; `whole_record` adds the record.
+        `mismatches` and `degenerate` are as for `count`. `per_record` keeps a record's first hit.
         Hits beyond the budget are sorted in temporary files under `scratch`.
         """
-        query = Locate(both_strands, max_hits, context, whole_record, scratch)
-        return join_hits(await self._session.gathered(query, patterns))
+        query = Locate(
+            both_strands,
+            max_hits,
+            context,
+            whole_record,
+            mismatches,
+            degenerate,
+            per_record,
+            scratch,
+        )
+        hits: Hits = join_blocks(await self._session.gathered(query, patterns))
+        return hits
 
     def locate_stream(
         self,
@@ -126,10 +168,53 @@ class Index:
         context: int | None = None,
         whole_record: bool = False,
         scratch: str | os.PathLike[str] | None = None,
+        mismatches: int | None = None,
+        degenerate: bool = False,
+        per_record: bool = False,
     ) -> AsyncGenerator[Hits]:
         """As `locate`, but in blocks, so that any number of hits fit in memory."""
-        query = Locate(both_strands, max_hits, context, whole_record, scratch)
+        query = Locate(
+            both_strands,
+            max_hits,
+            context,
+            whole_record,
+            mismatches,
+            degenerate,
+            per_record,
+            scratch,
+        )
         return self._stream(query, patterns)
+
+    async def matches(
+        self,
+        patterns: Patterns,
+        min_length: int,
+        *,
+        both_strands: bool | None = None,
+        max_hits: int | None = None,
+    ) -> Matches:
+        """The parts of each pattern that occur and lie in no longer part that does, from
+        `min_length`.
+
+        In DNA both strands are searched, unless `both_strands` is False. With `max_hits`, a match
+        has a row for each of up to so many hits.
+        """
+        return join_blocks(
+            await self._session.gathered(
+                MaximalMatches(min_length, both_strands, max_hits), patterns
+            )
+        )
+
+    def matches_stream(
+        self,
+        patterns: Patterns,
+        min_length: int,
+        *,
+        both_strands: bool | None = None,
+        max_hits: int | None = None,
+    ) -> AsyncGenerator[Matches]:
+        """As `matches`, but in blocks, so that any number of them fit in memory."""
+        return self._stream(MaximalMatches(min_length, both_strands, max_hits), patterns)
 
     async def extract(self, regions: Iterable[Region]) -> list[bytes]:
         """The text of each region, as it was normalised.
@@ -172,6 +257,8 @@ def open_index(
     resident: int | str | None = None,
     threads: int | None = None,
     scheduler: str | Client | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    scratch_size: int | str | None = None,
 ) -> Opening:
     """Opens a path, an `http(s)://` or `s3://` URL, `"-"`, or an async stream of bytes.
 
@@ -180,43 +267,69 @@ def open_index(
 
     `memory` bounds the library's buffers, and is by default half of what is available. Up to
     `resident` of it may keep sections of the index between passes. Sizes are bytes, or like `"1G"`.
+    A batch that is too large for memory, and a local copy of a remote or piped index, may take
+    `scratch_size` in the folder `scratch`: by default half of its free space, up to 32 GiB.
     Cancelling the opening leaves nothing open.
     """
-    kept = None if resident is None else parse_size(resident)
-    options = Budget.of(memory), kept, thread_count(threads), scheduler
-    return Opening(partial(open_session, location, *options))
+    kept, spilled = (
+        None if size is None else parse_size(size) for size in (resident, scratch_size)
+    )
+    return Opening(
+        partial(
+            open_session,
+            location,
+            Budget.of(memory),
+            kept,
+            spilled,
+            thread_count(threads),
+            scratch,
+            scheduler,
+        )
+    )
 
 
-async def open_session(location: Location, *options: Any) -> Session:
-    """What `open_index` opens, with the arguments of `_open_backend`."""
-    again = location
-    if isinstance(location, str | os.PathLike) and location != "-":  # the process may change folder
-        again = absolute(os.fspath(location))
-    return Session(await _open_backend(location, *options), partial(_open_backend, again, *options))
-
-
-async def _open_backend(
+async def open_session(
     location: Location,
     budget: Budget,
     resident: int | None,
+    scratch_size: int | None,
     threads: int,
+    scratch: str | os.PathLike[str] | None,
     scheduler: str | Client | None,
+    **more: Any,
+) -> Session:
+    """What `open_index` opens. `more` are further fields of `Resources`."""
+    again = location
+    if isinstance(location, str | os.PathLike) and location != "-":  # the process may change folder
+        again = absolute(os.fspath(location))
+    resources = Resources(
+        budget, resident, Workers(threads), Scratch(scratch, scratch_size), **more
+    )
+    try:
+        backend = await _open_backend(location, resources, scheduler)
+    except BaseException:
+        resources.close()
+        raise
+    return Session(backend, partial(_open_backend, again, resources, scheduler))
+
+
+async def _open_backend(
+    location: Location, resources: Resources, scheduler: str | Client | None
 ) -> Backend:
-    found, workers = await open_either(location), Workers(threads)
+    found = await open_either(location)
     try:
         if not isinstance(found, Producer):
             from streamfm.shards.collection import open_collection
 
-            return await open_collection(found, budget, resident, workers, scheduler)
+            return await open_collection(found, resources, scheduler)
         if scheduler is not None:
             raise UsageError(
                 f"{found.source.name}: a cluster runs the shards of a collection, and this is one "
                 "index; leave --scheduler out, or build with --shard-size"
             )
-        return await IndexFile.open(found, budget, resident, workers)
+        return await IndexFile.open(found, resources)
     except BaseException:
         await found.source.close()
-        workers.close()
         raise
 
 
@@ -237,14 +350,18 @@ async def build_index(
     threads: int | None = None,
     scratch: str | os.PathLike[str] | None = None,
     scheduler: str | Client | None = None,
-    progress: Reporter | None = None,
+    progress: Report | None = None,
+    store_text: bool = False,
+    sample_spacing: int | None = None,
 ) -> BuildSummary:
     """Indexes files, folders or `"-"`. The output appears whole, or not at all.
 
     An existing output is refused, unless `force` replaces it or `append` adds to it. An append
-    inherits `ignore_case`, `count_only` and `shard_size`. With `shard_size`, in symbols, the output
-    is a collection: a folder or an `s3://` URL, whose shards a Dask `scheduler` may build.
-    `progress` is called from any thread with a phase, the work done, and the total if known.
+    inherits the options that shape the index. `store_text` keeps the text, so that extracting takes
+    one pass; `sample_spacing`, a power of two, trades space for the passes of `locate`. With
+    `shard_size`, in symbols, the output is a collection: a folder or an `s3://` URL, whose shards a
+    Dask `scheduler` may build. `progress` is called from any thread with a phase, the work done,
+    and the total if known.
 
     Cancelling stops the build and waits for it. The old output stays, and a rerun resumes.
     """
@@ -264,7 +381,7 @@ async def build_index(
         Budget.of(memory),
         thread_count(threads),
         None if scratch is None else Path(scratch),
-        Layout(sample_spacing=0) if count_only else Layout(),
+        Layout.asked(count_only=count_only, sample_spacing=sample_spacing, store_text=store_text),
         progress or (lambda phase, done, total: None),
         append,
         force,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import threading
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,6 +15,7 @@ from numpy.typing import NDArray
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+NO_INTS: Ints = np.empty(0, np.int64)
 
 
 SCALE = 10_000  #: a fraction has four decimals
@@ -31,6 +34,18 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     values = np.repeat(starts - offsets[:-1], lengths)
     values += np.arange(offsets[-1])
     return values
+
+
+def cache_aligned(size: int) -> Bytes:
+    """So many bytes, which start where a line of the processor's cache does."""
+    buffer = np.empty(size + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start + size]
+
+
+def distinct(ascending: Ints) -> Ints:
+    """Each value once. None may be negative."""
+    return ascending[np.flatnonzero(np.diff(ascending, prepend=-1))]
 
 
 def runs(offsets: Ints, most: int) -> Iterator[tuple[int, int]]:
@@ -135,3 +150,42 @@ class Fractions(NamedTuple):
 
 #: Numbers are not negative.
 Column = Ints | Fractions | Strings | Picked
+
+
+class FreeList:
+    """Lends out parts of a range of numbers, lowest first. Safe across threads."""
+
+    def __init__(self, start: int, stop: int) -> None:
+        self.used = self.peak = 0
+        self._free = [(start, stop)] if start < stop else []
+        self._lock = threading.RLock()  # a finalizer may give back while its thread holds this
+        self._returned: list[range] = []
+
+    def take(self, count: int) -> range | None:
+        """Lends `count` consecutive numbers, at least one, or returns None."""
+        with self._lock:
+            while self._returned:
+                self._merge(self._returned.pop())
+            for i, (start, stop) in enumerate(self._free):
+                if stop - start >= count:
+                    self._free[i : i + 1] = [(start + count, stop)] * (start + count < stop)
+                    self.used += count
+                    self.peak = max(self.peak, self.used)
+                    return range(start, start + count)
+        return None
+
+    def give_back(self, lent: range) -> None:
+        """Frees what was lent, or a part of it."""
+        if lent:
+            with self._lock:
+                self.used -= len(lent)
+                self._returned.append(lent)
+
+    def _merge(self, lent: range) -> None:
+        start, stop = lent.start, lent.stop
+        first = last = bisect_left(self._free, (start, stop))
+        if last < len(self._free) and self._free[last][0] == stop:
+            stop, last = self._free[last][1], last + 1
+        if first and self._free[first - 1][1] == start:
+            start, first = self._free[first - 1][0], first - 1
+        self._free[first:last] = [(start, stop)]

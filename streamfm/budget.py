@@ -9,6 +9,7 @@ import ctypes
 import mmap
 import os
 import re
+import resource
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,8 @@ from streamfm.errors import MemoryBudgetError, UsageError
 MIB = 1 << 20
 #: What the command line needs besides its buffers: Python, numba, the kernels and the readers.
 PROCESS_BYTES = 176 * MIB
+_ADDRESS_BYTES = 1024 * MIB  # that libraries, stacks and heaps reserve and never touch
+OWN_CGROUPS, CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _UNITS = ["", "K", "M", "G", "T", "P"]
 
 
@@ -68,7 +71,9 @@ class Budget:
 
 
 def available_memory() -> int:
-    """What the machine has free, or the tightest limit of this process's cgroups if lower."""
+    """What the machine has free, or less if this process's cgroups or its address
+    space allow less.
+    """
     limits = []
     with suppress(OSError, TypeError):
         found = re.search(r"MemAvailable: *(\d+)", Path("/proc/meminfo").read_text())
@@ -78,7 +83,15 @@ def available_memory() -> int:
             limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         except (AttributeError, ValueError):
             limits.append(4096 * MIB)
-    limits += [int(words[0]) for words in _cgroup_values("memory.max", "memory.limit_in_bytes")]
+    for folder in _cgroups():
+        stat = _words(folder / "memory.stat")
+        facts = dict(zip(stat[::2], stat[1::2], strict=False))
+        used = int(facts.get("anon", facts.get("total_rss", 0)))  # cached files give way
+        for name in "memory.max", "memory.high", "memory.limit_in_bytes":
+            if (words := _words(folder / name)) and words[0].isdigit():
+                limits.append(max(int(words[0]) - used + resident_bytes(), 0))
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(max(address_space - _ADDRESS_BYTES, address_space // 8))
     return min(limits)
 
 
@@ -86,24 +99,36 @@ def thread_count(threads: int | None) -> int:
     """The threads that a `threads` argument stands for. None is the cores available."""
     if threads is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        quotas = [-(-int(quota) // int(period)) for quota, period in _cgroup_values("cpu.max")]
+        quotas = []
+        for folder in _cgroups():
+            first = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+            for words in _words(folder / "cpu.max"), first:
+                if len(words) == 2 and words[0].isdigit():
+                    quotas.append(-(-int(words[0]) // int(words[1])))
         return min([cores or 1, *quotas])
     if threads < 1:
         raise UsageError(f"threads must be at least 1, not {threads}")
     return threads
 
 
-def _cgroup_values(*names: str) -> list[list[str]]:
-    """The words of each such file that sets a limit, in our cgroups and their ancestors."""
-    values = []
+def _cgroups() -> list[Path]:
+    """The folders of this process's cgroups, of either version, and of their ancestors."""
+    folders: list[Path] = []
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in OWN_CGROUPS.read_text().splitlines():
             _, controller, path = line.split(":", 2)
-            group = Path("/sys/fs/cgroup", controller, path.lstrip("/"))
-            for file in (folder / name for folder in [group, *group.parents] for name in names):
-                with suppress(OSError):
-                    values.append(file.read_text().split())
-    return [words for words in values if words and words[0].isdigit()]
+            group = CGROUP_ROOT / controller / path.lstrip("/")
+            folders += [
+                folder for folder in (group, *group.parents) if folder.is_relative_to(CGROUP_ROOT)
+            ]
+    return folders
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
 
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3

@@ -83,7 +83,7 @@ def _evident_folder(location: Location) -> str | None:
 
 def _may_be_folder(error: Exception) -> bool:
     """A server answers for a folder with a refusal or a listing. Silence is not asked twice."""
-    from streamfm.storage.faults import Cause, RequestError  # imports obstore
+    from streamfm.storage.faults import Cause, RequestError
 
     if isinstance(error, RequestError):
         return error.kind not in (Cause.UNREACHABLE, Cause.BROKEN, Cause.BUSY)

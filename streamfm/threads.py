@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+#: Takes a phase, the work done in it, and its total if known. Called from any thread.
+Report = Callable[[str, int, int | None], None]
 _POLL_SECONDS = 0.05
 
 

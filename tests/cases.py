@@ -1,7 +1,7 @@
 """Random texts, patterns and tuning parameters, and indexes of them that are tiny but deep."""
 
 import random
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,12 +14,14 @@ from streamfm.build.layout import Layout
 from streamfm.build.settings import Build
 from streamfm.format.alphabet import Alphabet
 from streamfm.inputs import RecordBlock
+from streamfm.pipeline.backend import Resources
 from streamfm.pipeline.index_file import IndexFile
 from streamfm.pipeline.memory import MemoryPlan
 from streamfm.pipeline.producer import Producer
-from streamfm.pipeline.scheduler import Scheduler
+from streamfm.pipeline.store import Store
 from streamfm.queries.session import Session
-from streamfm.storage import Access, open_source
+from streamfm.storage import Access
+from streamfm.storage.scratch import Scratch
 from streamfm.threads import Workers
 from tests.oracle import Oracle
 
@@ -42,6 +44,11 @@ class Case:
     @property
     def oracle(self):
         return Oracle(self.records, self.kind, self.ignore_case)
+
+    @property
+    def texts(self):
+        """The records as `extract` gives them."""
+        return self.records if self.layout.store_text else self.oracle.records
 
     @property
     def names(self):
@@ -88,6 +95,7 @@ def random_layout(rng: random.Random, columns: int) -> Layout:
         sample_shift=rng.choice([6, 9]),
         record_shift=rng.choice([6, 9]),
         text_shift=rng.choice([6, 9]),
+        store_text=rng.random() < 0.3,
         compact_share=rng.choice([0, 2 / 3, 1.5, 100]),  # tiny pieces never shrink of themselves
     )
 
@@ -111,31 +119,46 @@ def write_index(path, records, kind="dna", layout=TINY, ignore_case=False):
 
 def random_tuning(rng: random.Random) -> dict:
     return {
-        "resident": rng.choice([0, 0, 0, 2000, None]),
+        "resident": rng.choice([0, 0, 0, 2000, 40_000, None]),
         "threads": rng.choice([1, 1, 3]),
         "chunk": rng.choice([1, 2000, 1 << 20]),
         "widest_chunk": rng.choice([1, 1 << 20]),
-        "lane_steps": rng.choice([7, 50, 1 << 15]),
-        "working_bytes": rng.choice([300_000, 1 << 24]),
+        "run_steps": rng.choice([7, 50, 1 << 15]),
+        "working_bytes": rng.choice([100_000, 300_000, 1 << 24]),
+        "scratch": rng.choice([0, 0, 300_000, 1 << 28, 1 << 28]),
+        "weeding": rng.choice([None, True]),
     }
 
 
 @asynccontextmanager
-async def tuned(location, *, resident=0, threads=1, **plan):
-    """Opens an index with parts of its memory plan overridden."""
-    source, workers = await open_source(location), Workers(threads)
-    try:
-        producer = await Producer.open(source)
-        pipe = source.access is Access.ONCE
-        memory = MemoryPlan.of(producer.header, Budget(1 << 28), resident, threads, pipe=pipe)
-        scheduler = await Scheduler.open(producer, replace(memory, **plan), workers)
-        yield Index(Session(IndexFile(scheduler)))
-    finally:
-        await source.close()
-        workers.close()
+async def tuned(location, *, resident=0, threads=1, scratch=0, weeding=None, **plan):
+    """Opens an index with parts of its memory plan overridden.
+
+    Given scratch space, it spills whenever a batch does not fit. `weeding` overrides that choice.
+    """
+    resources = Resources(Budget(1 << 28), resident, Workers(threads), Scratch(None, scratch))
+    with closing(resources):
+        producer = await Producer.open(location)
+        try:
+            pipe = producer.source.access is Access.ONCE
+            memory = MemoryPlan.of(producer.header, resources.budget, resident, threads, pipe=pipe)
+            file = IndexFile(await Store.open(producer, replace(memory, **plan), resources))
+            if scratch:
+                file.costs.pass_seconds = max(file.costs.pass_seconds, 1e3)
+            if weeding is not None:
+                file.costs.weeds = lambda *_: weeding and not file.one_pass()
+            yield Index(Session(file))
+        finally:
+            await producer.close()
 
 
 def hit_rows(hits):
     """(pattern, record, start, end, strand) for each hit."""
     columns = hits.pattern, hits.record, hits.start, hits.end, hits.strand
+    return list(zip(*(column.tolist() for column in columns), strict=True))
+
+
+def match_rows(matches):
+    """(pattern, start, end, count) for each row."""
+    columns = matches.pattern, matches.start, matches.end, matches.count
     return list(zip(*(column.tolist() for column in columns), strict=True))

@@ -1,9 +1,13 @@
 """Naive search, written from the documented meaning of each query and sharing no code with it."""
 
+import re
 import string
+from itertools import islice
 
 COMPLEMENT = bytes.maketrans(b"ACGT", b"TGCA")
 PROTEIN = (string.ascii_uppercase + "*").encode()
+CODES = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC", "U": "T", "I": "ACGT"}
+CODES |= {"B": "CGT", "D": "AGT", "H": "ACT", "V": "ACG", "N": "ACGT", **{b: b for b in "ACGT"}}
 
 
 class Oracle:
@@ -47,6 +51,39 @@ class Oracle:
                 return [len(pattern) - start, count]
         return [0, 0]
 
-    def screen(self, query, k, step=1, both_strands=False):
-        windows = [query[start : start + k] for start in range(0, len(query) - k + 1, step)]
+    def screen(self, query, k, step=1, both_strands=False, words=False, include_short=False):
+        units = [m.span() for m in re.finditer(rb"\S+" if words else rb"(?s).", query)]
+        k = min(k, len(units) or 1) if include_short else k
+        firsts = range(0, len(units) - k + 1, step)
+        windows = [query[units[first][0] : units[first + k - 1][1]] for first in firsts]
         return [len(windows), sum(self.count(window, both_strands) > 0 for window in windows)]
+
+    def near(self, pattern, mismatches, both_strands=False, degenerate=False):
+        """(record, start, end, strand, mismatches) of each place within so many substitutions."""
+        gap = {"dna": b"N", "protein": b"-"}.get(self.kind, b"")
+        allowed = [bytes([symbol]) for symbol in self.normal(pattern)]
+        if degenerate:
+            allowed = [CODES.get(chr(code), "").encode() for code in pattern.upper()]
+        strands = [(allowed, int(self.kind == "dna"))]
+        if both_strands:
+            strands.append(([own.translate(COMPLEMENT) for own in allowed[::-1]], -1))
+        found = []
+        for number, record in enumerate(self.records):
+            for start in range(len(record) - len(pattern) + 1 if pattern else 0):
+                text = record[start : start + len(pattern)]
+                for sets, strand in strands if not (gap and gap in text) else []:
+                    wrong = (at for at, symbol in enumerate(text) if symbol not in sets[at])
+                    if (differing := len(list(islice(wrong, mismatches + 1)))) <= mismatches:
+                        found.append((number, start, start + len(text), strand, differing))
+        return found
+
+    def matches(self, pattern, least, both_strands=False):
+        """(start, end, count) of each part that occurs, and cannot be made longer."""
+        found, end = [], 0
+        for start in range(len(pattern)):
+            before, end = end, max(end, start)
+            while end < len(pattern) and self.count(pattern[start : end + 1], both_strands):
+                end += 1
+            if end > before and end - start >= least:
+                found.append((start, end, self.count(pattern[start:end], both_strands)))
+        return found

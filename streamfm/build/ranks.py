@@ -9,44 +9,48 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints
+from streamfm.arrays import Bytes, Ints, offsets_of, runs
 from streamfm.budget import release_memory
 from streamfm.build.layout import Sizes
 from streamfm.build.settings import Build
 from streamfm.build.text import Text
-from streamfm.errors import MemoryBudgetError
 from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.jit import kernel, unsigned
-from streamfm.pipeline.index_file import PATTERN_BYTES, IndexFile
+from streamfm.pipeline.backend import Batch, Part, Resources
+from streamfm.pipeline.costs import PATTERN_BYTES
+from streamfm.pipeline.index_file import IndexFile
 from streamfm.pipeline.memory import least_memory
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.sorter import ArrayFile
+from streamfm.pipeline.stages import Run, Search
+from streamfm.pipeline.tasks import Context, OneRound, Quota, Task
 from streamfm.search.head import START, Progress
-from streamfm.search.refine import ROW, Lane
+from streamfm.search.refine import LANE, Lanes, still_going
+from streamfm.search.requests import Answers
+from streamfm.storage.scratch import Parked, Scratch
 from streamfm.threads import Workers, run_checked
 
 _SEARCHED = -1
 _SYMBOL_BYTES = 2  # the text, and whether each suffix is greater than the tail
 _FRAGMENT_BYTES = PATTERN_BYTES + 40
-_LONG = 1 << 20
-_MARGIN = 1.08  # over the requests that the last pass took for a step
+_FILL = 0.85  # of the memory; a slice that proves dearer takes a second pass
 _SLACK = 12  # one part in so many is left for the heap, which frays over many full passes
+_RUN_STEPS = 1 << 18  # a run's trace takes 16 bytes a step, and its ranks 8
 
 
 class Ranker:
-    """The ranks of the suffixes from `start` up to `end`, found from right to left."""
+    """Finds the ranks of the suffixes from `start` up to `end`, from right to left."""
 
     def __init__(self, text: Text, start: int, end: int, tail_row: int, ranks: ArrayFile) -> None:
         self._text, self._start, self._cursor = text, start, end
         self._tail_row, self._ranks = tail_row, ranks
         self._lock = threading.Lock()
-        self._margin = _MARGIN
         #: A bit per suffix: whether it is greater than the tail, the suffix at `end`.
         self.greater: Bytes = np.zeros((end - start + 7) // 8, np.uint8)
         self.rank = tail_row  #: of the longest suffix so far
@@ -63,58 +67,82 @@ class Ranker:
     ) -> None:
         """Cancelling abandons the pass, and closes the index."""
         size = build.budget.size - self.greater.nbytes
-        workers = Workers(build.threads)
-        async with AsyncExitStack() as stack:
-            stack.callback(workers.close)
-            producer = await stack.enter_async_context(await Producer.open(index.absolute()))
+        async with await Producer.open(index.absolute()) as producer:
             least = least_memory(producer.header)
             if least > size:  # and a larger budget makes a larger block
                 build.budget.require(least + least // 32, "adding to this index")
             budget = replace(build.budget, size=max(least, size - spared - size // _SLACK))
-            file = await IndexFile.open(producer, budget, 0, workers)
-            while self._cursor > self._start:
-                await self._rank_slice(file, (build.sizes or Sizes.of(build.budget)).steps)
-                release_memory()
-                report(len(self._ranks))
+            with closing(
+                Resources(budget, 0, Workers(build.threads), Scratch(index.parent, 0))
+            ) as resources:
+                file = await IndexFile.open(producer, resources)
+                while self._cursor > self._start:
+                    await self._rank_slice(file, (build.sizes or Sizes.of(build.budget)).steps)
+                    release_memory()
+                    report(len(self._ranks))
 
     async def _rank_slice(self, file: IndexFile, most: int) -> None:
-        """One pass, or none if the text proves dearer than it looked. Cancelling abandons it."""
-        header = file.header
+        """Ranks as many suffixes as are expected to fit one pass. Cancelling abandons it."""
+        header, memory = file.header, int(_FILL * file.store.usable(file.working_bytes))
         known = np.append(header.separators, header.first_rows[:-1])
         known[header.columns - SEPARATOR] = _SEARCHED
-        step = self._margin * float(file.costs(np.array([_LONG]))[0]) / _LONG + _SYMBOL_BYTES
-        most = min(most, max(1, int(file.working_bytes / step)))
-        start = max(self._start, self._cursor - most)
+        step = float(file.costs.step_bytes + _SYMBOL_BYTES)
+        start = max(self._start, self._cursor - min(most, max(1, int(memory / step))))
         symbols = self._text.read(start, self._cursor)
-        first = _first_fitting(symbols, known, file.working_bytes, step)
+        first = _first_fitting(symbols, known, memory, step)
         start += first
-        text, breaks, rows = _fragments(symbols[first:], known, self.rank)
+        text, breaks, rows = _fragments(
+            symbols[first:], known, self.rank, file.store.head.column_of_symbol
+        )
         del symbols
-        written, greater = len(self._ranks), np.empty(len(text), np.uint8)
+        greater = np.empty(len(text), np.uint8)
         self._ranks.add(rows[:-1])
         greater[breaks[:-1]] = rows[:-1] > self._tail_row
-        steps = np.diff(breaks, prepend=-1) - 1
-        columns = file.scheduler.head.column_of_symbol[:256]
-        progress = Progress(text, columns, breaks, steps, rows.repeat(2).reshape(-1, 2))
+        steps, intervals = np.diff(breaks, prepend=-1) - 1, rows.repeat(2).reshape(-1, 2)
+        offsets, parts = offsets_of(steps + 1), []
+        for a, b in runs(offsets, int(offsets[-1]) // (2 * file.workers.threads - 1)):
+            progress = Progress(text, breaks[a:b], steps[a:b], intervals[a:b])
+            parts.append(
+                Part(
+                    Parked(progress),
+                    0,
+                    b - a,
+                    int(offsets[b] - offsets[a]),
+                    (b - a) * _FRAGMENT_BYTES,
+                )
+            )
 
-        def observe(stage: int, lane: Lane, trace: Ints) -> None:
-            if stage == len(header.tables):
-                ranks = _ranks_in(lane, trace, self._tail_row, greater)
-                with self._lock:
-                    self._ranks.add(ranks)
+        def take(lanes: Lanes, trace: Ints, cursors: Ints, last: Ints) -> None:
+            ranks = _ranks_in(lanes, trace, cursors, last, self._tail_row, greater)
+            with self._lock:
+                self._ranks.add(ranks)
 
-        held_bytes = _SYMBOL_BYTES * len(text) + (_FRAGMENT_BYTES - PATTERN_BYTES) * len(steps)
-        try:
-            await file.searcher.stream(progress, held_bytes, prune=False, observer=observe)
-        except MemoryBudgetError:
-            if len(text) == 1:
-                raise
-            self._ranks.truncate(written)
-            self._margin *= 1.5
-        else:
-            _set_bits(self.greater, start - self._start, greater)
-            self._cursor, self.rank = start, int(progress.intervals[0, START])
-            self._margin = max(_MARGIN, self._margin / 1.2)
+        await file.scheduler.run(Batch(parts, _SYMBOL_BYTES * len(text)), _start, take)
+        _set_bits(self.greater, start - self._start, greater)
+        self._cursor, self.rank = start, int(intervals[0, START])
+
+
+class _Ranks(Search):
+    """A search that never stops, and hands over the row after every step."""
+
+    prune = False
+    traces = True
+
+    def settled(
+        self, context: Context, quota: Quota, run: Run, answers: Answers, trace: Ints, taken: Ints
+    ) -> None:
+        progress = self.progress
+        context.output(
+            run.lanes,
+            trace,
+            progress.cursors[run.patterns],
+            progress.intervals[run.patterns, START],
+        )
+
+
+def _start(context: Context, progress: Progress, quota: Quota) -> Task[None]:
+    context.run_steps = min(context.run_steps, _RUN_STEPS)
+    return OneRound(_Ranks(progress))
 
 
 @kernel
@@ -130,32 +158,40 @@ def _first_fitting(symbols: Symbols, known: Ints, memory: int, step: float) -> i
 
 
 @kernel
-def _fragments(symbols: Symbols, known: Ints, last_row: int) -> tuple[Bytes, Ints, Ints]:
-    """The symbols as bytes, where each fragment ends, and the rank of the suffix there."""
+def _fragments(
+    symbols: Symbols, known: Ints, last_row: int, column_of: Ints
+) -> tuple[Bytes, Ints, Ints]:
+    """The symbols as columns, where each fragment ends, and the rank of the suffix there."""
     count = 1
     for symbol in symbols:
         count += known[unsigned(symbol - SEPARATOR)] != _SEARCHED
     ends, rows = np.full(count, len(symbols)), np.full(count, last_row)
-    count = 0
+    text, count = np.empty(len(symbols), np.uint8), 0
     for at in range(len(symbols)):
+        text[at] = column_of[symbols[at]]
         row = known[unsigned(symbols[at] - SEPARATOR)]
         if row != _SEARCHED:
             ends[count], rows[count] = at, row
             count += 1
-    return symbols.astype(np.uint8), ends, rows
+    return text, ends, rows
 
 
 @kernel
-def _ranks_in(lane: Lane, trace: Ints, tail_row: int, greater: Bytes) -> Ints:
-    """The row after each step of a finished lane. A trace has the row before each."""
-    progress = lane.progress
-    ranks = np.empty(lane.first_steps[-1], np.int64)
-    for p in range(len(progress.steps)):
-        first, end = lane.first_steps[p], lane.first_steps[p + 1]
-        for at in range(first, end):
-            rank = trace[unsigned(at + 1), ROW] if at + 1 < end else progress.intervals[p, 0]
-            ranks[unsigned(at)] = rank
-            greater[unsigned(progress.cursors[p] + end - 1 - at)] = rank > tail_row
+def _ranks_in(
+    lanes: Lanes, trace: Ints, cursors: Ints, last: Ints, tail_row: int, greater: Bytes
+) -> Ints:
+    """The row after each step of a run: the trace has those before them, and `last` the others."""
+    ranks, at = np.empty(len(trace), np.int64), 0
+    for first in range(0, len(cursors), LANE):
+        end = min(first + LANE, len(cursors))
+        for step in range(lanes.steps[first]):
+            end = still_going(lanes.steps, end, step)
+            for p in range(first, end):
+                rank = ranks[unsigned(at)] = trace[unsigned(at), START] if step else last[p]
+                greater[unsigned(cursors[p] + (lanes.steps[p] - step if step else 0))] = (
+                    rank > tail_row
+                )
+                at += 1
     return ranks
 
 

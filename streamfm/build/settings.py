@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypedDict
@@ -16,9 +16,7 @@ from streamfm.format.alphabet import Alphabet
 from streamfm.inputs import RecordReader
 from streamfm.pipeline.info import Info
 from streamfm.storage import display_name, is_url
-
-#: Takes the phase, the work done in it, and its total if known. Called from any thread.
-Reporter = Callable[[str, int, int | None], None]
+from streamfm.threads import Report
 
 
 class ReaderOptions(TypedDict, total=False):
@@ -40,7 +38,7 @@ class Build:
     threads: int = 1
     scratch: Path | None = None
     layout: Layout = field(default_factory=Layout)
-    progress: Reporter = lambda phase, done, total: None
+    progress: Report = lambda phase, done, total: None
     append: bool = False  #: add to the index at `output`; if there is none, start one
     force: bool = False  #: replace an existing output
     inputs: Sequence[str] = ()

@@ -26,7 +26,7 @@ from streamfm.budget import Budget
 from streamfm.build.driver import build_file
 from streamfm.build.folder import Folder
 from streamfm.build.layout import Layout
-from streamfm.build.settings import Build, Reporter
+from streamfm.build.settings import Build
 from streamfm.errors import IndexFormatError, InputError
 from streamfm.format.alphabet import SEPARATOR, Alphabet
 from streamfm.format.header import VERSION, Header
@@ -36,7 +36,7 @@ from streamfm.pipeline.memory import head_memory
 from streamfm.pipeline.producer import Producer
 from streamfm.shards.manifest import Entry
 from streamfm.storage import child, is_url, stored_size, writing
-from streamfm.threads import run_checked
+from streamfm.threads import Report, run_checked
 
 #: A finished shard.
 Made = tuple[Entry, Info]
@@ -58,7 +58,7 @@ class ShardBuilder:
     budget: Budget
     threads: int
     scratch: Path | None  #: by default inside the output, or for a URL the system's
-    progress: Reporter
+    progress: Report
     stop: threading.Event = field(default_factory=threading.Event)
 
     def shards(self, blocks: Iterable[RecordBlock], size: int) -> list[Made]:
@@ -74,7 +74,7 @@ class ShardBuilder:
                 self.progress("shards", len(made), None)
         return made
 
-    def shard(self, part: Part) -> Made:
+    def shard(self, part: ShardInput) -> Made:
         """The shard of a part that is a local file."""
         folder, alphabet, layout = self.recipe
         if self.stop.is_set():
@@ -97,7 +97,7 @@ class ShardBuilder:
         ):
             yield Path(path)
 
-    def _build(self, part: Part, name: str) -> Header:
+    def _build(self, part: ShardInput, name: str) -> Header:
         folder, alphabet, layout = self.recipe
         with self.temporary(beside_output=True) as own, self.temporary() as scratch:
             means = self.budget, self.threads, scratch, layout, self.progress
@@ -122,7 +122,7 @@ async def _sound_header(location: str) -> Header | None:
 
 
 @dataclass(frozen=True)
-class Part:
+class ShardInput:
     """The records of one shard."""
 
     location: str
@@ -132,7 +132,7 @@ class Part:
 
 def cut(
     blocks: Iterable[RecordBlock], size: int, alphabet: Alphabet, folder: Path
-) -> Generator[Part]:
+) -> Generator[ShardInput]:
     """Yields the parts, as files in the folder. There are none if nothing can match."""
     matchable = alphabet.symbol_of != SEPARATOR
     paths = (folder / f"{number}.part" for number in count())
@@ -198,6 +198,6 @@ class _Spool:
                 np.save(file, array)
         self.symbols += len(text)
 
-    def part(self) -> Part:
+    def part(self) -> ShardInput:
         digest = xxh3_128(b"".join(digest.digest() for digest in self._hashes))
-        return Part(str(self.path), digest.hexdigest(), self.symbols)
+        return ShardInput(str(self.path), digest.hexdigest(), self.symbols)

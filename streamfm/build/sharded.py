@@ -22,7 +22,7 @@ import numpy as np
 
 from streamfm.build.folder import Folder
 from streamfm.build.settings import Build, BuildSummary, ReaderOptions
-from streamfm.build.shard import Made, Part, Recipe, ShardBuilder, cut
+from streamfm.build.shard import Made, Recipe, ShardBuilder, ShardInput, cut
 from streamfm.errors import IndexFormatError, InputError, StorageError, UsageError
 from streamfm.format.header import MANIFEST_NAME
 from streamfm.inputs import RecordReader
@@ -238,7 +238,7 @@ async def _by_parts(
     cluster: Cluster, builder: ShardBuilder, reader: RecordReader, size: int
 ) -> list[Made]:
     recipe = builder.recipe
-    waiting: deque[tuple[Part, Any]] = deque()
+    waiting: deque[tuple[ShardInput, Any]] = deque()
     made: list[Made] = []
 
     async def finish_first() -> None:
@@ -269,7 +269,7 @@ async def _by_parts(
     return made
 
 
-async def _shared(part: Part, recipe: Recipe) -> Part:
+async def _shared(part: ShardInput, recipe: Recipe) -> ShardInput:
     """The part, where the workers can read it."""
     if not is_url(recipe.folder.location):
         return part
@@ -279,7 +279,9 @@ async def _shared(part: Part, recipe: Recipe) -> Part:
     return replace(part, location=url)
 
 
-def _build_part(recipe: Recipe, scratch: Path | None, part: Part, allowance: Allowance) -> Made:
+def _build_part(
+    recipe: Recipe, scratch: Path | None, part: ShardInput, allowance: Allowance
+) -> Made:
     builder = _builder(recipe, scratch, allowance)
     if not is_url(part.location):
         return builder.shard(part)

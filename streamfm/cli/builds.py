@@ -99,7 +99,9 @@ async def _exercise(path: Path, kind: str, text: str) -> None:
             both = kind == "dna"
             await index.count(patterns, both_strands=both)
             await index.estimate(patterns)
-            await index.screen(patterns, 20)
+            await index.screen(patterns, 20, words=not both)
+            await index.count(patterns, mismatches=1, degenerate=both)
+            await index.matches(patterns, 20)
             await index.extract(["first"])
             hits = await index.locate(patterns, both_strands=both, context=2)
     list(table({"name": hits.record_name}, as_json=False))

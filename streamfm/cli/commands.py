@@ -60,6 +60,15 @@ def program() -> None:
 )
 @click.option("--ignore-case", is_flag=True, help="Fold ASCII letters in text.")
 @click.option("--count-only", is_flag=True, help="A smaller index that cannot locate or extract.")
+@click.option(
+    "--store-text", is_flag=True, help="Keep the text, so that extracting takes one pass."
+)
+@click.option(
+    "--sample-spacing",
+    metavar="N",
+    type=click.IntRange(1),
+    help="A power of two; a smaller one takes more space and fewer passes to locate. Default: 32.",
+)
 @click.option("--force", is_flag=True, help="Replace the output if it exists.")
 @click.option("--append", is_flag=True, help="Add the inputs to an existing output.")
 @click.option(
@@ -93,6 +102,7 @@ def build(**given: Any) -> None:
     is_flag=True,
     help="Print name, length of the longest suffix that occurs, and its count.",
 )
+@options.inexact
 @options.query
 def count(estimate: bool, longest_suffix: bool, **given: Any) -> None:
     """Count the occurrences of each pattern.
@@ -108,6 +118,10 @@ def count(estimate: bool, longest_suffix: bool, **given: Any) -> None:
     if estimate and longest_suffix:
         raise click.UsageError("give --estimate or --longest-suffix, not both.")
     _check_patterns(given["target"], given["source"])
+    if (estimate or longest_suffix) and (
+        given.pop("mismatches") is not None or given.pop("degenerate")
+    ):
+        raise click.UsageError("--mismatches and --degenerate apply only to a plain count.")
     op = "estimate" if estimate else "longest_suffix" if longest_suffix else "count"
     _run("queries", "answer", {**given, "op": op})
 
@@ -121,13 +135,14 @@ def count(estimate: bool, longest_suffix: bool, **given: Any) -> None:
     help="Add three columns: N symbols on the left, the match, and N on the right.",
 )
 @click.option("--whole-record", is_flag=True, help="Add the record, as grep shows a line.")
-@options.scratch
+@click.option("--per-record", is_flag=True, help="Only a pattern's first hit in each record.")
+@options.inexact
 @options.query
 def locate(**given: Any) -> None:
     """Say where each pattern occurs, as BED.
 
-    Prints record, start, end, name, 0 and strand, by pattern, record and start. Positions are
-    0-based and half-open. In DNA only the forward strand is searched, unless --both-strands is
+    Prints record, start, end, name, mismatches and strand, by pattern, record and start. Positions
+    are 0-based and half-open. In DNA only the forward strand is searched, unless --both-strands is
     given.
 
     \b
@@ -136,6 +151,36 @@ def locate(**given: Any) -> None:
     """
     _check_patterns(given["target"], given["source"])
     _run("queries", "answer", {**given, "op": "locate"})
+
+
+@program.command()
+@click.option(
+    "--min-length",
+    metavar="L",
+    type=click.IntRange(1),
+    required=True,
+    help="The shortest match to print.",
+)
+@click.option(
+    "--max-hits",
+    metavar="N",
+    type=click.IntRange(1),
+    help="Print a row for each of up to N hits, with record, start there, and strand.",
+)
+@options.query
+def matches(**given: Any) -> None:
+    """Find the longest parts of each pattern that occur.
+
+    Prints name, start, end and count of each maximal match: a part that occurs, and lies inside no
+    longer part that does. Positions are 0-based and half-open. In DNA both strands are searched,
+    unless --forward-only is given.
+
+    \b
+      streamfm matches genomes.sfm reads.fq.gz --min-length 31
+      streamfm matches corpus.sfm answers.txt --min-length 50 --max-hits 3
+    """
+    _check_patterns(given["target"], given["source"])
+    _run("queries", "answer", {**given, "op": "matches"})
 
 
 @program.command()
@@ -180,6 +225,7 @@ def extract(regions: tuple[str, ...], **given: Any) -> None:
     metavar="FILE",
     help="The second reads of the pairs. Give --matched and --unmatched twice each.",
 )
+@click.option("--no-rows", is_flag=True, help="Only split the entries, which is faster.")
 @options.query
 def screen(**given: Any) -> None:
     """Find how much of each read or document is in the index.
@@ -202,6 +248,8 @@ def screen(**given: Any) -> None:
             raise click.UsageError(f"give --{option} once, or with --mate twice: once per file.")
     if source.path is None and (mate is not None or given["matched"] or given["unmatched"]):
         raise click.UsageError("--matched, --unmatched and --mate need a file of PATTERNS, not -e.")
+    if given["no_rows"] and not (given["matched"] or given["unmatched"]):
+        raise click.UsageError("--no-rows prints nothing, so it needs --matched or --unmatched.")
     _run("splits", "screen", given)
 
 

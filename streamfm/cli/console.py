@@ -77,6 +77,7 @@ class Console:
 
     def __init__(self, quiet: bool) -> None:
         self.farewell = ""  #: what to say if a signal ends the command
+        self.preface: Callable[[], str] = lambda: ""  #: what the line of progress starts with
         self._quiet = quiet
         self._lock = threading.Lock()
         self._status: Callable[[], Status] | None = None
@@ -160,7 +161,9 @@ class Console:
         while not self._closed.wait(_FRAME):
             if (status := self._status) and self._due():
                 display = display or _display()
-                line = _render(display, status(), int(time.monotonic() - self._began))
+                now = status()
+                now = now._replace(text=self.preface() + now.text)
+                line = _render(display, now, int(time.monotonic() - self._began))
                 with self._lock:
                     if self._due():
                         _to_standard_error(f"\r{line}\x1b[K")

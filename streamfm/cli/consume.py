@@ -6,7 +6,6 @@ The command is declared here, so whatever needs numpy or an extra is imported on
 from __future__ import annotations
 
 import asyncio
-import logging
 import math
 import signal
 from contextlib import ExitStack
@@ -19,7 +18,6 @@ from click.core import ParameterSource
 
 from streamfm.budget import MIB, Budget
 from streamfm.cli import options
-from streamfm.cli.console import Console
 from streamfm.cli.runner import Invocation, importing, run
 from streamfm.errors import UsageError
 
@@ -101,7 +99,6 @@ async def _serve(
     """Runs until the input ends or SIGTERM comes. Cancelling abandons the batch in hand."""
     stopping, loop = asyncio.Event(), asyncio.get_running_loop()
     signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(stopping.set))
-    _log_to(invocation.console)
     with importing():
         from streamfm.cli.queries import opened
         from streamfm.consumer.batcher import Batcher
@@ -152,14 +149,3 @@ def _check_extra(module: str, extra: str) -> None:
             f"the {extra} extra is not installed; in streamfm's checkout, run "
             f"pip install '.[{extra}]'"
         )
-
-
-def _log_to(console: Console) -> None:
-    class Notices(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            tell = console.warn if record.levelno >= logging.WARNING else console.notice
-            tell(record.getMessage())
-
-    log = logging.getLogger("streamfm.consumer")
-    log.setLevel(logging.INFO)
-    log.addHandler(Notices())

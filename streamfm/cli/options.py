@@ -26,6 +26,8 @@ class Target:
     resident: int | None
     threads: int | None
     stats: str | None
+    scratch: str | None
+    scratch_size: int | None
     scheduler: str | None = None
 
 
@@ -113,9 +115,22 @@ scheduler = click.option(
 encoding = click.option(
     "--encoding", metavar="NAME", help="Convert the input from this encoding, such as cp1252."
 )
+inexact = _together(
+    click.option(
+        "--mismatches",
+        metavar="N",
+        type=click.IntRange(0, 4),
+        help="Allow up to N substitutions, at most 4.",
+    ),
+    click.option(
+        "--degenerate",
+        is_flag=True,
+        help="In DNA, let a code such as R or N match each of its bases.",
+    ),
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON Lines with named keys.")
 
-#: INDEX, --memory, --resident, --threads, --stats and --scheduler if declared, as `target`.
+#: INDEX and the options for opening it, and --scheduler if it is declared, as `target`.
 target = _together(
     click.argument("index"),
     memory,
@@ -126,6 +141,14 @@ target = _together(
         help="How much of the index may stay in memory; 0 streams it.",
     ),
     threads,
+    scratch,
+    click.option(
+        "--scratch-size",
+        metavar="SIZE",
+        callback=size,
+        help="The most that large batches and a local copy may take there; 0 allows neither. "
+        "Default: half of what is free, up to 32G.",
+    ),
     click.option("--stats", metavar="FILE", help="Write the work done to this file, as JSON."),
     _gathered("target", Target),
 )

@@ -19,7 +19,7 @@ import numpy as np
 from streamfm.api import open_session
 from streamfm.arrays import Column, Picked, Strings
 from streamfm.budget import restrain_allocator, thread_count
-from streamfm.cli.console import ReaderGone, Status, plural, rounded
+from streamfm.cli.console import ReaderGone, plural, rounded
 from streamfm.cli.options import PatternInput, Target
 from streamfm.cli.rows import table
 from streamfm.cli.runner import Invocation, announcing_compilation, drain, importing
@@ -28,9 +28,11 @@ from streamfm.inputs import PatternBlock, patterns_from_arguments, read_patterns
 from streamfm.pipeline.backend import Backend
 from streamfm.pipeline.index_file import IndexFile
 from streamfm.queries import explain as steps
+from streamfm.queries.batches import longest_pattern
 from streamfm.queries.explain import Explanation
-from streamfm.queries.query import PATTERN, QUERIES, SCORE, Query
-from streamfm.queries.session import Answer, Session, longest_pattern
+from streamfm.queries.hits import Hits
+from streamfm.queries.query import PATTERN, QUERIES, SCORE, Answer, Query
+from streamfm.queries.session import Session
 from streamfm.threads import in_thread
 
 
@@ -45,7 +47,7 @@ async def answer(
     """Prints the rows of the query that `op` names. An option that is None has its default."""
     query = QUERIES[op](**{name: value for name, value in options.items() if value is not None})
     max_hits, cut_short = options.get("max_hits"), 0
-    async with opened(invocation, target, source.path) as session:
+    async with opened(invocation, target, source.path, single_query=True) as session:
         query = query.checked(session.backend)
         show_work(invocation, session)
         async with (
@@ -53,7 +55,11 @@ async def answer(
             aclosing(session.answers(query, patterns)) as answers,
         ):
             async for answer in answers:
-                if max_hits is not None:
+                if (
+                    max_hits is not None
+                    and isinstance(answer.results, Hits)
+                    and not options["per_record"]
+                ):
                     cut_short += int(np.count_nonzero(answer.results.counts > max_hits))
                 await drain(_rows(query, answer, as_json), invocation.console.write)
                 del answer
@@ -108,12 +114,13 @@ def _columns(explanation: Explanation, pattern: Strings) -> dict[str, Column]:
     }
 
 
+_AMPLE_BYTES = 2 << 30  # of working memory, beside which those blocks are nothing
 _BLOCKS_AHEAD = 24  # about a batch, which is then parsed while the one before is searched
 
 
 @asynccontextmanager
 async def opened(
-    invocation: Invocation, target: Target, *inputs: str | None
+    invocation: Invocation, target: Target, *inputs: str | None, single_query: bool = False
 ) -> AsyncIterator[Session]:
     """The index. Writes `--stats`, but never over `inputs`. Cancelling closes the index.
 
@@ -126,8 +133,20 @@ async def opened(
         restrain_allocator(target.memory.size // (32 * thread_count(target.threads)))
     with announcing_compilation(invocation.console):
         with importing():  # the first call of a kernel imports much of numba
-            options = target.memory, target.resident, thread_count(target.threads), target.scheduler
-            session = await open_session(target.index, *options)
+            sizes = (
+                target.memory,
+                target.resident,
+                target.scratch_size,
+                thread_count(target.threads),
+            )
+            session = await open_session(
+                target.index,
+                *sizes,
+                target.scratch,
+                target.scheduler,
+                report=invocation.console.progress,
+                single_query=single_query,
+            )
         try:
             with suppress(ReaderGone):
                 yield session
@@ -139,14 +158,15 @@ async def opened(
 
 
 def show_work(invocation: Invocation, session: Session) -> None:
-    """Shows the index's statistics as progress."""
+    """Shows the index's statistics in front of the stage and its time left."""
 
-    def status() -> Status:
+    def status() -> str:
         stats = session.stats
         patterns = f"{plural(stats.patterns, 'pattern')}, " if stats.patterns else ""
-        return Status(f"searching: {patterns}{rounded(stats.bytes_read)} read")
+        return f"{patterns}{rounded(stats.bytes_read)} read; "
 
-    invocation.console.watch(status)
+    invocation.console.preface = status
+    invocation.console.progress("searching", 0, None)
 
 
 async def pattern_blocks(
@@ -164,7 +184,7 @@ async def pattern_blocks(
         return
     if path == "-":
         invocation.console.prompt("patterns, one to a line")
-    memory_to_spare = 8 * backend.batch_limit <= backend.working_bytes
+    memory_to_spare = backend.working_bytes >= _AMPLE_BYTES
     blocks = in_thread(
         lambda stop: read_patterns(
             path,
@@ -172,7 +192,7 @@ async def pattern_blocks(
             format=source.pattern_format,
             field=source.field,
             encoding=source.encoding,
-            longest=longest_pattern(backend, query),
+            longest=longest_pattern(backend),
             keep_entries=keep_entries,
             warn=warn,
             stop=stop,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import gc
+import logging
 import os
 import signal
 import sys
@@ -65,6 +66,7 @@ def run(command: Callable[..., Coroutine[Any, Any, None]], quiet: bool, **option
     SIGINT and SIGTERM cancel it, unless it installs a handler of its own.
     """
     invocation = Invocation(Console(quiet), OutputFiles())
+    handler = _log_to(invocation.console)
     try:
         with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
             task = runner.get_loop().create_task(command(invocation, **options))
@@ -74,6 +76,7 @@ def run(command: Callable[..., Coroutine[Any, Any, None]], quiet: bool, **option
                 runner.get_loop().run_until_complete(task)
         invocation.files.publish()
     finally:
+        logging.getLogger("streamfm").removeHandler(handler)
         invocation.abandon()
 
 
@@ -161,3 +164,17 @@ def _describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return f"unexpected {type(error).__name__}: {error}; PYTHONDEVMODE=1 shows where"
+
+
+def _log_to(console: Console) -> logging.Handler:
+    """Prints what the library logs, as notices and warnings."""
+
+    class Notices(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            tell = console.warn if record.levelno >= logging.WARNING else console.notice
+            tell(record.getMessage())
+
+    log = logging.getLogger("streamfm")
+    log.setLevel(logging.INFO)
+    log.addHandler(handler := Notices())
+    return handler

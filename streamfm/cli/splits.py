@@ -40,14 +40,17 @@ async def screen(
     matched: Sequence[str],
     unmatched: Sequence[str],
     mate: str | None,
+    no_rows: bool,
 ) -> None:
     """Prints a row per query or pair, and writes the files."""
     invocation.files.protect([target.index, source.path, mate])
-    query = Screen(k, step, both_strands)
+    # One read of a pair decides only if any window does.
+    enough = min_fraction if no_rows and not (mate and min_fraction) else None
+    query = Screen(k, step, both_strands, enough=enough)
     report = _Report(
         query,
         invocation.console,
-        as_json,
+        None if no_rows else as_json,
         min_fraction,
         1 if mate is None else 2,
         [invocation.files.create("--matched", path) for path in matched],
@@ -82,7 +85,7 @@ class _Report:
 
     query: Screen
     console: Console
-    as_json: bool
+    as_json: bool | None  #: None for no rows
     min_fraction: float
     group: int  #: reads to a row
     matched: list[OutputFile]
@@ -110,7 +113,8 @@ class _Report:
             self._unpaired = last, results[whole:].copy()
         firsts = np.arange(0, whole, self.group)
         results = results[:whole].reshape(-1, self.group, 2).sum(axis=1)
-        self._print({PATTERN: Picked(block.names, firsts), **self.query.table(results)})
+        if self.as_json is not None:
+            self._print({PATTERN: Picked(block.names, firsts), **self.query.table(results)})
         matched = is_matched(results, self.min_fraction)
         self.rows, self.hits = self.rows + len(firsts), self.hits + int(matched.sum())
         self.short += int((results[:, 0] == 0).sum())
@@ -120,7 +124,7 @@ class _Report:
 
     def _print(self, columns: dict[str, Column]) -> None:
         try:
-            for data in table(columns, self.as_json):
+            for data in table(columns, bool(self.as_json)):
                 self.console.write(data)
         except ReaderGone:
             if not self.copies:  # else the files are still wanted

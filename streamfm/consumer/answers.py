@@ -22,16 +22,20 @@ import numpy as np
 from streamfm.arrays import Flags, Ints, Strings
 from streamfm.errors import MemoryBudgetError, StreamFMError
 from streamfm.inputs import PatternBlock
+from streamfm.queries.batches import longest_pattern
 from streamfm.queries.count import Count
 from streamfm.queries.extract import check_extracting, extract_texts, resolve_each, text_limit
-from streamfm.queries.hits import Hits, join_hits
+from streamfm.queries.hits import Hits, join_blocks, slice_block
+from streamfm.queries.inexact import Inexact, too_wide
 from streamfm.queries.locate import Locate
-from streamfm.queries.query import Query, RowQuery, reverse_complements
-from streamfm.queries.session import Session, longest_pattern
+from streamfm.queries.query import HUGE, Query, RowQuery
+from streamfm.queries.session import Session
+from streamfm.search.head import reverse_complements
 
 MOST_REQUEST_BYTES = 1 << 20
 MOST_HITS = 10_000  #: in one reply
 MOST_TEXT = 1 << 20  #: the bytes of text and of records' names in one reply
+MOST_PATHS = 1 << 24  #: that one request with mismatches or degenerate codes is expected to try
 _OVERHEAD_BYTES = 400  #: what a request takes beside its subject and its id
 
 
@@ -126,14 +130,27 @@ class Answerer:
         counted: list[Request] = []
         regions: list[Request] = []
         calls: list[tuple[Step, list[Request]]] = []
+        paths = 2 * MOST_PATHS  # that inexact searches may still try in this batch
         unweighed = (request for request in batch if request.weight is None)
         for query, group in _grouped(unweighed).items():
-            if isinstance(query, Count | Locate):
+            if isinstance(query, Count | Locate) and not query.branches:
                 counted += self._accepted(query, group)
             elif isinstance(query, Extract):
                 regions += self._accepted(query, group)
             elif len(calls) < _MOST_QUERIES:
-                calls.append((partial(self._rows, query), self._accepted(query, group)))
+                group = self._accepted(query, group)
+                if isinstance(query, Count | Locate):
+                    group, paths = self._affordable(query, group, paths)
+                    calls.append((partial(self._count_inexactly, query), group))
+                else:
+                    calls.append(
+                        (
+                            partial(
+                                self._rows if isinstance(query, RowQuery) else self._matches, query
+                            ),
+                            group,
+                        )
+                    )
         await _make([(self._count, counted), (self._measure, regions), *calls])
         groups = islice(_grouped(self._fitting(batch)).items(), _MOST_QUERIES)
         await _make(
@@ -148,7 +165,8 @@ class Answerer:
             if isinstance(query, Extract):
                 check_extracting(backend)
                 return group
-            longest = longest_pattern(backend, query.checked(backend))
+            longest = longest_pattern(backend)
+            query.checked(backend)
         except StreamFMError as error:
             _fail(group, error)
             return []
@@ -159,6 +177,21 @@ class Answerer:
                     f"which allows {longest:,}; give the consumer more memory"
                 )
         return [request for request in group if request.outcome is None]
+
+    def _affordable(
+        self, query: Inexact, group: list[Request], paths: int
+    ) -> tuple[list[Request], int]:
+        """Refuses searches that branch too widely, and picks others while `paths` last."""
+        chosen = []
+        for request, own in zip(
+            group, query.paths(self._session.backend, _subjects(group)).tolist(), strict=True
+        ):
+            if own > MOST_PATHS:
+                request.outcome = too_wide(request.subject, own, MOST_PATHS)
+            elif own <= paths:
+                chosen.append(request)
+                paths -= own
+        return chosen, paths
 
     def _fitting(self, batch: list[Request]) -> list[Request]:
         """The oldest of the weighed requests, and the lightest others while they fit."""
@@ -187,14 +220,59 @@ class Answerer:
         for request, count in zip(group, counts, strict=False):
             if request.query.strands == 2:
                 count += next(reverse)
-            if isinstance(request.query, Count):
-                request.outcome = count
-            else:
-                self._weigh_hits(request, count)
+            self._take_count(request, count)
 
-    def _weigh_hits(self, request: Request, count: int) -> None:
-        query = request.query
+    async def _count_inexactly(self, query: Inexact, group: list[Request]) -> None:
+        counting = Count(query.strands == 2, query.mismatches, query.degenerate)
+        for request, count in zip(
+            group, await self._numbers(counting, _subjects(group)), strict=True
+        ):
+            self._take_count(request, count)
+
+    async def _matches(self, query: Any, group: list[Request]) -> None:
+        """Finds the matches, and then the hits of those requests whose rows fit a reply."""
+        patterns = _subjects(group)
+        found = join_blocks(
+            await self._session.gathered(
+                replace(query, max_hits=None), [PatternBlock(patterns, patterns)]
+            )
+        )
+        rows = np.bincount(
+            found.pattern, found.count.clip(max=min(query.max_hits or 1, HUGE)), len(group)
+        )
+        for request, count in zip(group, rows.tolist(), strict=True):
+            if count > MOST_HITS:
+                request.outcome = MemoryBudgetError(
+                    f"the matches take {count:,.0f} rows, and a reply holds {MOST_HITS:,} at "
+                    "most; raise min_length, lower max_hits, or use the matches command or "
+                    "Index.matches_stream"
+                )
+        if query.max_hits:
+            within = (rows * (rows <= MOST_HITS)).cumsum() <= max(
+                MOST_HITS, self._memory // _HIT_BYTES
+            )
+            group = [
+                r
+                for r, fits in zip(group, within.tolist(), strict=True)
+                if fits and r.outcome is None
+            ]
+            patterns = _subjects(group)
+            found = join_blocks(
+                await self._session.gathered(query, [PatternBlock(patterns, patterns)])
+            )
+        own = dict(_by_pattern(found))
+        for number, request in enumerate(group):
+            if request.outcome is None:
+                request.outcome = own.get(number, query.empty())
+
+    def _take_count(self, request: Request, count: int) -> None:
+        """Answers a count, or weighs the hits of a locate."""
+        if isinstance(query := request.query, Count):
+            request.outcome = count
+            return
         kept = count if query.max_hits is None else min(count, query.max_hits)
+        if query.per_record and kept:  # every hit is found before any is left out
+            kept = count
         text = 0 if query.context is None else kept * (len(request.subject) + 2 * query.context)
         if kept > MOST_HITS:
             request.outcome = MemoryBudgetError(
@@ -204,7 +282,11 @@ class Answerer:
         elif self._text_fits(request, text):
             request.weight = kept * _HIT_BYTES + (MOST_TEXT if query.whole_record else text)
             # Those that keep all their hits share a call, whatever their limits.
-            request.call = replace(query, max_hits=None if kept == count else kept)
+            request.call = (
+                query
+                if query.per_record
+                else replace(query, max_hits=None if kept == count else kept)
+            )
 
     @property
     def _most_text(self) -> int:
@@ -252,7 +334,7 @@ class Answerer:
                     parts[number].append(hits)
         for request, own, size, count in zip(group, parts, sizes.tolist(), counts, strict=True):
             if self._text_fits(request, size):
-                request.outcome = replace(join_hits(own), counts=np.array([count]))
+                request.outcome = replace(join_blocks(own), counts=np.array([count]))
 
 
 def _subjects(group: list[Request]) -> Strings:
@@ -285,14 +367,11 @@ def _fail(group: list[Request], error: Exception) -> None:
             request.outcome = error.with_traceback(None)
 
 
-def _by_pattern(block: Hits) -> Iterable[tuple[int, Hits]]:
-    """Each pattern's hits in a block, as if it were the only pattern."""
+def _by_pattern(block: Any) -> Iterable[tuple[int, Any]]:
+    """Each pattern's rows of `Hits` or `Matches`, as if it were the only pattern."""
     firsts = np.flatnonzero(np.diff(block.pattern, prepend=-1)).tolist()
     for first, last in pairwise([*firsts, len(block)]):
-        columns: dict[str, Any] = {
-            name: column.slice(first, last) if isinstance(column, Strings) else column[first:last]
-            for name, column in vars(block).items()
-            if column is not None
-        }
-        columns["pattern"] = np.zeros(last - first, np.int64)
-        yield int(block.pattern[first]), Hits(**columns)
+        yield (
+            int(block.pattern[first]),
+            slice_block(block, first, last, pattern=np.zeros(last - first, np.int64)),
+        )

@@ -22,13 +22,14 @@ from streamfm.consumer.answers import (
 from streamfm.consumer.batcher import Batcher
 from streamfm.consumer.messages import FAULTS, described, parse_object, reply_fields
 from streamfm.errors import InputError
+from streamfm.queries.batches import Pattern, as_bytes
 from streamfm.queries.count import Count, Estimate, Intervals
 from streamfm.queries.extract import Region
 from streamfm.queries.hits import Hits
 from streamfm.queries.locate import Locate
 from streamfm.queries.longest_suffix import LongestSuffix
+from streamfm.queries.matches import Matches, MaximalMatches
 from streamfm.queries.screen import Screen
-from streamfm.queries.session import Pattern, as_bytes
 from streamfm.threads import stop
 
 Pair = tuple[int, int]
@@ -62,9 +63,18 @@ class Consumer:
         if self._task:
             await asyncio.shield(self._task)
 
-    async def count(self, pattern: Pattern, *, both_strands: bool = False) -> int:
+    async def count(
+        self,
+        pattern: Pattern,
+        *,
+        both_strands: bool = False,
+        mismatches: int | None = None,
+        degenerate: bool = False,
+    ) -> int:
         """How often the pattern occurs."""
-        return cast(int, await self._ask(Count(True) if both_strands else COUNT, pattern))
+        plain = not (both_strands or degenerate) and mismatches is None
+        query = COUNT if plain else Count(bool(both_strands), _number(mismatches), bool(degenerate))
+        return cast(int, await self._ask(query, pattern))
 
     async def intervals(self, pattern: Pattern) -> Pair:
         """The start and the end of the pattern's interval of B."""
@@ -79,11 +89,20 @@ class Consumer:
         return cast(Pair, await self._ask(LongestSuffix(bool(both_strands)), pattern))
 
     async def screen(
-        self, pattern: Pattern, k: int, *, step: int = 1, both_strands: bool | None = None
+        self,
+        pattern: Pattern,
+        k: int,
+        *,
+        step: int = 1,
+        both_strands: bool | None = None,
+        words: bool = False,
+        include_short: bool = False,
     ) -> Pair:
         """The pattern's windows of length `k`, and how many of them are found."""
         strands = None if both_strands is None else bool(both_strands)
-        query = Screen(operator.index(k), operator.index(step), strands)
+        query = Screen(
+            operator.index(k), operator.index(step), strands, bool(words), bool(include_short)
+        )
         return cast(Pair, await self._ask(query, pattern))
 
     async def locate(
@@ -94,11 +113,27 @@ class Consumer:
         max_hits: int | None = None,
         context: int | None = None,
         whole_record: bool = False,
+        mismatches: int | None = None,
+        degenerate: bool = False,
+        per_record: bool = False,
     ) -> Hits:
         """The pattern's hits. More than 10,000, or 1 MiB of text, is a `MemoryBudgetError`."""
-        limit, sides = (None if n is None else operator.index(n) for n in (max_hits, context))
-        query = Locate(bool(both_strands), limit, sides, bool(whole_record))
+        options = _number(max_hits), _number(context), bool(whole_record), _number(mismatches)
+        query = Locate(bool(both_strands), *options, bool(degenerate), bool(per_record))
         return cast(Hits, await self._ask(query, pattern))
+
+    async def matches(
+        self,
+        pattern: Pattern,
+        min_length: int,
+        *,
+        both_strands: bool | None = None,
+        max_hits: int | None = None,
+    ) -> Matches:
+        """The pattern's maximal matches. More than 10,000 rows is a `MemoryBudgetError`."""
+        strands = None if both_strands is None else bool(both_strands)
+        query = MaximalMatches(operator.index(min_length), strands, _number(max_hits))
+        return cast(Matches, await self._ask(query, pattern))
 
     async def extract(self, region: Region) -> bytes:
         """The text of the region. More than 1 MiB is a `MemoryBudgetError`."""
@@ -134,6 +169,10 @@ class Consumer:
             return await future
         finally:
             request.abandoned = True
+
+
+def _number(value: int | None) -> int | None:
+    return None if value is None else operator.index(value)
 
 
 class _Callers(Origin):

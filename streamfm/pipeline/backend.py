@@ -6,18 +6,21 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from streamfm.arrays import Bytes, Ints, Strings
 from streamfm.budget import Budget
 from streamfm.errors import OnePassError
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.records import Records
+from streamfm.pipeline.costs import CostModel
 from streamfm.pipeline.info import Info
-from streamfm.threads import Workers
+from streamfm.storage.scratch import Parked, Scratch
+from streamfm.threads import Report, Workers
 
 if TYPE_CHECKING:
-    from streamfm.pipeline.index_file import IndexFile
+    from streamfm.pipeline.tasks import Context, Quota, Task
 
 R = TypeVar("R")
 
@@ -42,18 +45,63 @@ class Sink(ABC):
         return False
 
 
+@dataclass(frozen=True)
+class Resources:
+    """What an open index may use."""
+
+    budget: Budget
+    resident: int | None
+    workers: Workers
+    scratch: Scratch
+    report: Report = lambda phase, done, total: None
+    single_query: bool = False  #: whether no query follows the first, as on the command line
+
+    def close(self) -> None:
+        """Ends the threads, and frees the scratch space."""
+        self.workers.close()
+        self.scratch.close()
+
+
+class Part(NamedTuple):
+    """Some of a batch: what one thread takes at a time, and what is spilled as one."""
+
+    content: Parked[Any]  #: for a query, a `PatternBlock`
+    first: int  #: the place of its first pattern in the batch
+    size: int  #: its patterns
+    steps: int  #: that its largest round is expected to take
+    state_bytes: int  #: that its task takes beside the requests and their links
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Parts that share their passes."""
+
+    parts: list[Part]
+    held_bytes: int = 0  #: of the working memory, which the caller holds meanwhile
+    last: bool = False  #: whether the input ends with it
+    spilled: bool = False  #: whether it is too large for memory, so that its parts wait in scratch
+
+    @property
+    def size(self) -> int:
+        """Its patterns."""
+        return sum(part.size for part in self.parts)
+
+
 class Operation(ABC, Generic[R]):
     """The part of a query that runs on each file. It changes nothing, so it may run twice."""
 
+    @property
+    def one_round(self) -> bool:
+        """Whether it asks nothing more once its first searches are done."""
+        return False
+
     @abstractmethod
-    async def run(
-        self, file: IndexFile, patterns: Strings, held_bytes: int, sink: Sink | None
-    ) -> R:
-        """The result for one file. The caller holds `held_bytes` of the working memory."""
+    def start(self, context: Context, patterns: Strings, quota: Quota) -> Task[R]:
+        """The task that finds the result of one part. Called on a worker thread."""
 
     @abstractmethod
     def combine(self, one: R, other: R) -> R:
-        """The result for two sets of shards, from that for each."""
+        """The result of a part for two sets of shards, from that for each."""
 
 
 class Backend(ABC):
@@ -65,13 +113,17 @@ class Backend(ABC):
     name: str
     info: Info
     alphabet: Alphabet
-    budget: Budget
-    workers: Workers
-    working_bytes: int  #: the memory that one call and its caller's batch may take together
+    costs: CostModel
 
-    def __init__(self) -> None:
+    def __init__(self, resources: Resources) -> None:
+        self.resources, self.budget, self.workers = resources, resources.budget, resources.workers
         self.mutex = asyncio.Lock()  #: shared with the backend that replaces this one
         self.refusal: Callable[[], Exception] | None = None  #: set once it is closed or replaced
+
+    @property
+    def working_bytes(self) -> int:
+        """The memory that one call and its caller's batch may take together."""
+        return self.costs.working_bytes
 
     @asynccontextmanager
     async def lock(self) -> AsyncIterator[None]:
@@ -82,18 +134,9 @@ class Backend(ABC):
             yield
 
     @property
-    def batch_limit(self) -> int:
-        """The cost of the largest batch that is worth gathering."""
-        return self.working_bytes
-
-    @property
     @abstractmethod
     def traffic(self) -> Traffic:
         """What has been read so far."""
-
-    @abstractmethod
-    def costs(self, lengths: Ints) -> Ints:
-        """The bytes that a search for a pattern of each length is expected to take."""
 
     def one_pass(self, *, locating: bool = False) -> bool:
         """Whether what counting, or locating, reads can be read only once."""
@@ -111,9 +154,9 @@ class Backend(ABC):
 
     @abstractmethod
     async def run(
-        self, operation: Operation[R], patterns: Strings, held_bytes: int, sink: Sink | None = None
-    ) -> R:
-        """Runs an operation on every file, and combines the results."""
+        self, operation: Operation[R], batch: Batch, sink: Sink | None = None
+    ) -> list[Parked[R]]:
+        """Runs an operation on every file, and combines the results of each part."""
 
     @abstractmethod
     async def records_at(self, positions: Ints) -> Records:
@@ -133,4 +176,4 @@ class Backend(ABC):
 
     @abstractmethod
     async def close(self) -> None:
-        """Releases every handle and thread."""
+        """Releases every handle. The resources are the caller's to close."""

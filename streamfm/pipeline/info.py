@@ -80,6 +80,7 @@ class Stats:
     passes: int  #: over the storage; those over resident sections do not count
     reads: int
     bytes_read: int
+    scratch_bytes: int = 0  #: the most that spilled requests and a local copy took at once
 
 
 async def stream_records(producer: Producer) -> AsyncGenerator[records.Records]:

@@ -7,11 +7,17 @@ from dataclasses import dataclass
 from streamfm.budget import MIB, Budget
 from streamfm.format import bwt, tables
 from streamfm.format.header import Header, Kind
+from streamfm.search.head import Table
 
-_LEAST_WORK = 4 * MIB
+_LEAST_WORKING = 4 * MIB
 _LEAST_BUFFER = MIB
-_THREAD_BYTES = 7 * MIB  # a trace, the planned requests, and two chunks of the least size
-LEAST_BESIDE_HEAD = _LEAST_BUFFER + _THREAD_BYTES + _LEAST_WORK
+_THREAD_BYTES = 7 * MIB  # two chunks of the least size, and what spilling and gathering make
+LEAST_BESIDE_HEAD = _LEAST_BUFFER + _THREAD_BYTES + _LEAST_WORKING
+
+
+_MOST_BUFFER = 63 * MIB  # enough for the requests in flight to object storage
+_MOST_GROWTH = 7 * MIB  # of a chunk; its bucket is then a thousandth of 16 G bases
+_MOST_RUN_STEPS = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -23,9 +29,10 @@ class MemoryPlan:
     buffer: int  #: for reading ahead
     chunk: int  #: of a decoded chunk: it fits a core's cache
     widest_chunk: int  #: where a bucket is wider than that, a chunk may grow to this
-    lane_steps: int
+    run_steps: int  #: the most steps in one run
     resident_end: int  #: the file may stay in memory up to this offset
     direct: int  #: of the finest table and B decoded, if they may stay too; else 0
+    table: int  #: the finest table that may stay decoded, counting from the first
     working_bytes: int  #: for the batch and its requests
 
     @property
@@ -37,30 +44,46 @@ class MemoryPlan:
     def of(
         cls, header: Header, budget: Budget, resident: int | None, threads: int, *, pipe: bool
     ) -> MemoryPlan:
-        """Resident sections get at most half of what is spare, or from a pipe seven eighths."""
+        """Resident sections get at most half of what is spare, or from a pipe seven eighths.
+
+        Direct search comes first, then the file up to the end of B, then a finer table.
+        """
         budget.require(least_memory(header), "this index")
         spare = budget.size - least_memory(header)
         threads = min(threads, 1 + spare // (4 * _THREAD_BYTES))
-        buffer = min(spare // 10, 63 * MIB)
-        growth = min(spare // 32 // threads, 7 * MIB)
+        buffer = min(spare // 10, _MOST_BUFFER)
+        growth = min(spare // 32 // threads, _MOST_GROWTH)
         spare -= (threads - 1) * _THREAD_BYTES + buffer + 2 * threads * growth
         share = spare * 7 // 8 if pipe else spare // 2
-        head_end = header.tables[0].end
+        head_end, transform = header.tables[0].end, header[Kind.B]
         limit = head_end + (share if resident is None else min(resident, share))
-
-        transform, finest = header[Kind.B], header.tables[-1]
-        direct = transform.pieces * bwt.decoded_bytes(transform)
-        direct += finest.pieces * tables.decoded_bytes(finest)
-        if header.alphabet.is_dna:
-            direct = transform.pieces << transform.shift
-        if (header.size if pipe else transform.end) + direct > limit:
+        sizes = [0, *(Table.size(table, len(header.columns)) for table in header.tables[1:])]
+        direct = transform.pieces << transform.shift
+        if not header.alphabet.is_dna:
+            direct = transform.pieces * bwt.decoded_bytes(transform) + sizes[-1]
+        needed = header.size if pipe else transform.end
+        if needed + direct > limit:
             direct = 0
-        end = max(s.end for s in header.sections if s.end + direct <= limit)
-        if pipe and end < transform.end:  # a second pass would need B
+        left = limit - max(s.end for s in header.sections if s.end <= min(needed, limit))
+        left = left if transform.end <= limit else min(limit - head_end, spare // 2)
+        table = 0 if direct else max(n for n, size in enumerate(sizes) if size <= left)
+        decoded = direct + sizes[table]
+        end = max(s.end for s in header.sections if s.end + decoded <= limit)
+        if end < transform.end and (pipe or table):  # a second pass would need B all the same
             end = head_end
-        work = _LEAST_WORK + spare - direct - (end - head_end)
-        buffer += _LEAST_BUFFER
-        return cls(budget, threads, buffer, MIB, MIB + growth, 1 << 15, end, direct, work)
+        working = _LEAST_WORKING + spare - decoded - (end - head_end)
+        chunks = MIB, MIB + growth
+        return cls(
+            budget,
+            threads,
+            buffer + _LEAST_BUFFER,
+            *chunks,
+            _MOST_RUN_STEPS,
+            end,
+            direct,
+            table,
+            working,
+        )
 
 
 def least_memory(header: Header) -> int:
@@ -70,17 +93,23 @@ def least_memory(header: Header) -> int:
 
 def head_memory(header: Header) -> int:
     """What an open index takes while it is idle, with nothing else resident."""
-    head = header[Kind.LOOKUP], header.tables[0]
-    size = head[1].end + sum(section.pieces * tables.decoded_bytes(section) for section in head)
+    lookup, first = header[Kind.LOOKUP], header.tables[0]
+    size = (
+        first.end
+        + lookup.pieces * tables.decoded_bytes(lookup)
+        + Table.size(first, len(header.columns))
+    )
     flags = 2 * max(section.pieces for section in header.sections)
     return size + flags
 
 
-def memory_for(header: Header, threads: int, *, work: int = 0, resident_end: int = 0) -> int:
-    """A budget whose plan for a pipe has so much room for work, or keeps so much of the file."""
+def memory_for(
+    header: Header, threads: int, *, working_bytes: int = 0, resident_end: int = 0
+) -> int:
+    """A budget whose plan for a pipe has so much working memory, or keeps so much of the file."""
     size = least_memory(header)
     while True:
         plan = MemoryPlan.of(header, Budget(size), None if resident_end else 0, threads, pipe=True)
-        if plan.working_bytes >= work and plan.resident_end >= resident_end:
+        if plan.working_bytes >= working_bytes and plan.resident_end >= resident_end:
             return size
         size += size // 32

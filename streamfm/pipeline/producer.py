@@ -1,26 +1,31 @@
 """Streams the pieces of a section that are asked for, in file order. Imports no numba.
 
-A *pass* is a run of reads that only move forward. The front of the file, up to some offset, is kept
-in memory and read from there: at first the head, and later as many sections as `keep` loads.
+A *pass* is a series of reads that only move forward. The front of the file is kept in memory and
+read from there: at first the head, and later as many sections as `keep` loads. What follows may be
+in a local copy. Only the rest is read from the source, and only that counts as a pass.
 """
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, Iterable
-from contextlib import aclosing
+from collections.abc import AsyncGenerator, Iterable, Iterator
+from contextlib import aclosing, contextmanager
 from itertools import pairwise
 
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, offsets_of
 from streamfm.errors import IndexFormatError
-from streamfm.format.header import PAGE_PIECES, Header, Section, damaged
-from streamfm.format.pieces import Chunk, page_ranges, piece_ranges, seed_of
+from streamfm.format.header import PAGE_PIECES, Header, Section, damaged, directory_bytes
+from streamfm.format.pieces import BadPiece, Chunk, page_ranges, piece_ranges, seed_of
 from streamfm.storage import Location, Source, open_source
+from streamfm.storage.copy import LocalCopy
+from streamfm.storage.ranges import Ranges
 from streamfm.storage.source import SourceOwner
 
 _FIRST_READ = 4096
 _PAGES_PER_CHUNK = 256
+_SMALL_DIRECTORY = 1 << 20  # bytes: about what a network brings in the time of one round trip
+_NO_END = 1 << 62
 
 
 class Producer(SourceOwner):
@@ -34,6 +39,9 @@ class Producer(SourceOwner):
         self.passes = 1
         self.position = 0  #: where the last read of the source ended
         self.kept = 0  #: how much of the front is in memory
+        self.copy: LocalCopy | None = None
+        self.copying = False  #: whether reads beyond the copy extend it, gaps included
+        self._directories: dict[Section, Chunk] = {}
         self._front: Bytes = np.empty(0, np.uint8)
 
     @classmethod
@@ -48,6 +56,12 @@ class Producer(SourceOwner):
             await source.close()
             raise
         return self
+
+    async def close(self) -> None:
+        """Removes the local copy, and closes the source."""
+        if self.copy:
+            self.copy.close()
+        await self.source.close()
 
     def check_size(self) -> None:
         """Refuses a file that is known to be cut short."""
@@ -82,6 +96,14 @@ class Producer(SourceOwner):
             async for chunk in chunks:
                 self.verify(section, chunk)
                 yield chunk
+
+    @contextmanager
+    def naming_damage(self) -> Iterator[None]:
+        """Gives the fault that a decoder finds the name of this file."""
+        try:
+            yield
+        except BadPiece as error:
+            raise damaged(self.source.name, str(error)) from None
 
     def verify(self, section: Section, chunk: Chunk, *, pages: bool = False) -> None:
         """Checks a chunk's checksums, on any thread."""
@@ -118,13 +140,31 @@ class Producer(SourceOwner):
         inside = int(np.searchsorted(starts, kept))
         for start, end in zip(starts[:inside].tolist(), ends[:inside].tolist(), strict=True):
             yield self._front[start : min(end, kept)]
-        outside = int(np.searchsorted(ends, kept, "right"))
-        if outside < len(ends):
-            starts, ends = starts[outside:].clip(kept), ends[outside:]
-            self.passes += int(starts[0] < self.position)
-            self.position = int(ends[-1])
-            async with aclosing(self.source.read(starts, ends, buffer=self.buffer)) as blocks:
-                async for block in blocks:
+        wanted, copy = Ranges(starts, ends).within(kept, _NO_END), self.copy
+        if copy and wanted and copy.start <= wanted.starts[0]:
+            async for block in copy.read(wanted.within(copy.start, copy.end)):
+                yield block
+            wanted = wanted.within(copy.end, _NO_END)
+        if not wanted:
+            return
+        fetched = wanted
+        if not (copy and self.copying and copy.end <= wanted.starts[0] < copy.limit):
+            copy = None
+        else:
+            fetched = Ranges(np.array([copy.end]), wanted.ends[-1:])
+        self.passes += int(fetched.starts[0] < self.position)
+        offset, self.position = int(fetched.starts[0]), int(fetched.ends[-1])
+        async with aclosing(
+            self.source.read(fetched.starts, fetched.ends, buffer=self.buffer)
+        ) as blocks:
+            async for block in blocks:
+                if copy:
+                    copy.extend(block)
+                    self.position = offset + len(
+                        block
+                    )  # if this is cancelled, the rest is still to come
+                    block, offset = wanted.pick(block, offset), self.position
+                if len(block):
                     yield block
 
     async def _load(self, end: int) -> None:
@@ -141,16 +181,36 @@ class Producer(SourceOwner):
     async def _find(self, section: Section, pieces: Ints) -> tuple[Ints, Ints]:
         """Where the pieces lie, from the pages of the directory that describe them."""
         firsts = np.flatnonzero(np.diff(pieces // PAGE_PIECES, prepend=-1))
-        pages = pieces[firsts] // PAGE_PIECES
-        cuts = [*range(0, len(pages), _PAGES_PER_CHUNK), len(pages)]
         starts, ends = np.empty_like(pieces), np.empty_like(pieces)
+        async with aclosing(self._directory(section, pieces[firsts] // PAGE_PIECES)) as chunks:
+            async for chunk in chunks:
+                described = (chunk.numbers[[0, -1]] + [0, 1]) * PAGE_PIECES
+                own = slice(*np.searchsorted(pieces, described))
+                with self.naming_damage():
+                    starts[own], ends[own] = piece_ranges(chunk, pieces[own], section)
+        return starts, ends
+
+    async def _directory(self, section: Section, pages: Ints) -> AsyncGenerator[Chunk]:
+        """These pages, verified. A remote directory that is small is read whole, and only once."""
+        size, kept = directory_bytes(section.pieces), self._directories
+        fits = size + sum(len(chunk.data) for chunk in kept.values()) <= self.buffer // 4
+        dear = not self.source.local and section.end > self.kept
+        if section not in kept and dear and fits and size <= _SMALL_DIRECTORY:
+            every = np.arange(-(-section.pieces // PAGE_PIECES))
+            [kept[section]] = [c async for c in self._pages(section, every, len(every))]
+        if section in kept:
+            yield kept[section]
+        else:
+            async with aclosing(self._pages(section, pages, _PAGES_PER_CHUNK)) as chunks:
+                async for chunk in chunks:
+                    yield chunk
+
+    async def _pages(self, section: Section, pages: Ints, per_chunk: int) -> AsyncGenerator[Chunk]:
+        cuts = [*range(0, len(pages), per_chunk), len(pages)]
         async with aclosing(self.cut(pages, *page_ranges(section, pages), cuts)) as chunks:
             async for chunk in chunks:
                 self.verify(section, chunk, pages=True)
-                described = (chunk.numbers[[0, -1]] + [0, 1]) * PAGE_PIECES
-                own = slice(*np.searchsorted(pieces, described))
-                starts[own], ends[own] = piece_ranges(chunk, pieces[own])
-        return starts, ends
+                yield chunk
 
     def _truncated(self, size: int) -> IndexFormatError:
         what = f"it is cut short, to at most {size:,} of its {self.header.size:,} bytes"

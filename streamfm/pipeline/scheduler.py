@@ -1,287 +1,344 @@
-"""Matches requests to an index's sections, which are streamed, or kept in memory once that pays.
+"""Matches the requests of a job's tasks to the chunks that the producer streams.
 
-Cancelling a coroutine here stops its reads, waits for its kernels, and keeps what was loaded.
+It always serves the next section in the file that any task waits for, and then moves those tasks
+on. When none waits for a later one, the next pass begins. It runs one job at a time. Cancelling a
+coroutine here abandons the job: the reads stop, the running kernels end, and scratch is freed.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import aclosing
+from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
-from typing import Any, Self, TypeVar
+from itertools import count, pairwise
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from streamfm.arrays import Ints
-from streamfm.budget import release_memory, resident_bytes
-from streamfm.errors import MemoryBudgetError, OnePassError
-from streamfm.format import bwt, tables
+from streamfm.arrays import NO_INTS, Ints, offsets_of, runs
+from streamfm.budget import MIB
+from streamfm.errors import MemoryBudgetError
 from streamfm.format.codecs import decode, pieces_within
 from streamfm.format.header import Kind, Section
 from streamfm.format.pieces import Chunk
-from streamfm.jit import has_compiled
-from streamfm.pipeline.memory import MemoryPlan, memory_for
-from streamfm.pipeline.producer import Producer
-from streamfm.search.direct import Decoded, pair_masks, sum_pairs
-from streamfm.search.gather import collect, file_keys, gather_cells, gather_samples, gather_windows
-from streamfm.search.head import Head
-from streamfm.search.requests import Arena, Portion, Requests
-from streamfm.search.stages import Job, Search
-from streamfm.storage import Access
-from streamfm.threads import Workers
+from streamfm.pipeline.arena import Arena, Asked, Blocks
+from streamfm.pipeline.backend import Batch, Part
+from streamfm.pipeline.costs import DIRECT_PART, STAGE_SECONDS, USUAL_REQUESTS, CostModel
+from streamfm.pipeline.store import Store, cuts
+from streamfm.pipeline.tasks import Context, Quota, Task, Wait
+from streamfm.search.gather import gather_cells, gather_samples, gather_windows
+from streamfm.search.requests import SLOT_BYTES, Portion
+from streamfm.storage.scratch import Parked
 
 R = TypeVar("R")
-
-_WIDEST_SPAN = 1 << 16  # pieces from a sparse chunk's first to its last
-_COMPILER_BYTES = 48 << 20  # if one kernel was not cached, the next may be compiled in mid-pass
-
-
-class Store:
-    """The head, the resident sections, and a way to scan the others."""
-
-    head: Head
-
-    def __init__(self, producer: Producer, memory: MemoryPlan, workers: Workers) -> None:
-        self.producer, self.memory, self.workers = producer, memory, workers
-        self.header = producer.header
-        self.decoded: Decoded | None = None
-        self._pieces_read = dict.fromkeys(self.header.sections, 0)  # pieces read so far
-        self._pipe = producer.source.access is Access.ONCE
-
-    @classmethod
-    async def open(cls, producer: Producer, memory: MemoryPlan, workers: Workers) -> Self:
-        """Loads the head."""
-        self = cls(producer, memory, workers)
-        producer.buffer = memory.buffer
-        producer.reserve(memory.resident_end)
-        await producer.keep(self.header.tables[0].end)
-        lookup = await self._load(self.header[Kind.LOOKUP])
-        self.head = Head(self.header, lookup, await self._load(self.header.tables[0]))
-        return self
-
-    def one_pass(self, through: Kind) -> bool:
-        """Whether the sections up to this one can be read only once."""
-        return self._pipe and self.memory.resident_end < self.header[through].end
-
-    def second_pass_error(self, why: str, through: Kind, work: int | None = None) -> OnePassError:
-        """Names the budget that would keep the sections up to this one, or give so much work."""
-        threads = self.workers.threads
-        size = memory_for(self.header, threads, resident_end=self.header[through].end)
-        if work is not None:
-            size = min(size, memory_for(self.header, threads, work=work))
-        budget = self.memory.budget
-        limit = "--resident" if budget.whole_process else "`resident`"
-        return OnePassError(
-            f"{self.producer.source.name}: {why}, but a pipe gives one pass and this index is not "
-            f"kept in memory. Leave out {limit} and allow at least {budget.option(size)}, or give "
-            "the index as a file or URL"
-        )
-
-    def room(self, planned: int) -> int:
-        """The bytes that requests may take: as planned, but never less than an eighth of the work.
-
-        A cap on the process also covers what no plan sees, such as the compiler and compressors,
-        so there the requests give way to whatever else has been measured.
-        """
-        memory = self.memory
-        if memory.budget.whole_process:
-            unloaded = max(0, memory.resident_end - self.producer.kept)
-            unloaded += 0 if self.decoded else memory.direct
-            allowed = memory.budget.size + memory.budget.overhead - memory.transient - unloaded
-            allowed -= _COMPILER_BYTES if has_compiled() else 0
-            if resident_bytes() + planned > allowed:
-                release_memory()
-                planned = min(planned, allowed - resident_bytes())
-        return max(planned, memory.working_bytes // 8)
-
-    async def scan(
-        self, section: Section, pieces: Ints, use: Callable[[Chunk], R], bucket: int = 0
-    ) -> list[R]:
-        """Streams these pieces, and uses each verified chunk on a worker thread."""
-        if not len(pieces):
-            return []
-        await self.admit(section, len(pieces))
-
-        def verified(chunk: Chunk) -> R:
-            self.producer.verify(section, chunk)
-            return use(chunk)
-
-        most = pieces_within(section, self.memory.chunk)
-        if bucket:  # handing a chunk to a thread costs as much as gathering a bucket from it
-            share = max(bucket, len(pieces) // (8 * self.workers.threads), most)
-            most = min(share, pieces_within(section, self.memory.widest_chunk))
-        chunks = self.producer.chunks(section, pieces, cuts(pieces, most, bucket or 1))
-        async with aclosing(chunks):
-            return await self.workers.map(verified, chunks)
-
-    async def decode_whole(self) -> Decoded:
-        """Loads what direct search reads. The memory plan must allow it."""
-        if self.decoded is None:
-            header, section = self.header, self.header[Kind.B]
-            await self.producer.keep(section.end)
-            if header.alphabet.is_dna:
-                values, rows = await self._load_pairs(section), bwt.allocate(section, 0)
-            else:
-                single = len(header.tables) == 1
-                values = self.head.first_table if single else await self._load(header.tables[-1])
-                rows = await self._load(section)
-            self.decoded = Decoded(values, self.head.levels[-1], rows, header.columns)
-        return self.decoded
-
-    async def _load_pairs(self, section: Section) -> Ints:
-        columns = self.header.columns
-        values = np.empty((section.pieces, 2 * len(columns) << section.shift - 6), np.int64)
-
-        def pair(chunk: Chunk) -> None:
-            own = values[chunk.numbers[0] : chunk.numbers[-1] + 1].ravel()
-            pair_masks(decode(section, chunk), columns, own)
-
-        await self.scan(section, np.arange(section.pieces), pair)
-        await self.workers.run(sum_pairs, values.ravel(), self.header.first_rows[columns])
-        return values.ravel()
-
-    async def _load(self, section: Section) -> Any:
-        codec: Any = bwt if section.kind == Kind.B else tables
-        whole = codec.allocate(section, section.pieces)
-        pieces = np.arange(section.pieces)
-        await self.scan(section, pieces, lambda c: codec.decode(section, c, whole, c.numbers[0]))
-        return whole
-
-    async def decoded_section(self, section: Section) -> Any:
-        """The section whole, or None. Text is slow to decode, so a long walk decodes it once."""
-        transform, finest = self.header[Kind.B], self.header.tables[-1]
-        if not self.memory.direct or self.header.alphabet.is_dna:
-            return None
-        if self.decoded is None and self._pieces_read[transform] < transform.pieces:
-            return None
-        decoded = await self.decode_whole()
-        return {transform: decoded.rows, finest: decoded.values}.get(section)
-
-    async def admit(self, section: Section, pieces: int) -> None:
-        """Keeps a section that may stay, once it has been read about as much as loading takes."""
-        self._pieces_read[section] += pieces
-        worthwhile = self._pipe or 2 * sum(self._pieces_read.values()) >= sum(
-            s.pieces for s in self.header.sections if s.end <= section.end
-        )
-        if section.end <= self.memory.resident_end and worthwhile:
-            await self.producer.keep(section.end)
-        elif self._pipe:
-            await self.producer.keep(self.memory.resident_end)
-            kept = self.producer.kept
-            if kept < section.end and max(section.offset, kept) < self.producer.position:
-                last = Kind(self.header.sections[-1].kind)
-                raise self.second_pass_error("this query needs another pass", last)
-
-
-def cuts(pieces: Ints, most: int, bucket: int) -> Iterator[int]:
-    """Cuts pieces into chunks: between buckets if it can, so that each bucket is gathered once."""
-    first = 0
-    while first < len(pieces):
-        yield first
-        last = min(first + most, int(np.searchsorted(pieces, pieces[first] + _WIDEST_SPAN)))
-        if last < len(pieces):
-            aligned = int(np.searchsorted(pieces, pieces[last] // bucket * bucket))
-            last = aligned if aligned > first else last
-        first = last
-    yield len(pieces)
-
-
-#: Answers a portion of the requests from a decoded chunk.
-Gather = Callable[[Portion, Any], None]
+#: Answers the requests of some portions from a verified chunk.
+Gather = Callable[[list[Portion], Chunk], None]
+#: Makes the task of a part, given its content.
+Start = Callable[[Context, Any, Quota], Task[R]]
 
 _CHUNK_REQUESTS = 1 << 15  # beside so many, what Python spends on a chunk is small
-_LANE_KEYS = 1 << 15
+_MOST_ALLOWANCE = 256 * MIB
+_LEAST_ARENA = 32 * MIB  # a small job reserves no more than this, and 32 times what it expects
 
 
-class Scheduler(Store):
-    """Runs passes over one open index."""
+@dataclass
+class _Slot:
+    """A task between two stages."""
 
-    async def search(self, search: Search) -> int:
-        """Takes every job through all the stages. Returns the passes: as few as fit."""
-        alone, passes = False, 0
-        while search.jobs:
-            passes += 1
-            jobs = search.jobs[:1] if alone else search.jobs
-            await self._run_pass(search, jobs)
-            waiting = [job for job in jobs if job.dropped] + search.jobs[len(jobs) :]
-            if len(waiting) == len(search.jobs) and len(jobs) == 1:
-                raise MemoryBudgetError(
-                    "a pattern is too long for the budget; "
-                    f"try {self.memory.budget.option(4 * self.memory.budget.size)}"
-                )
-            alone, search.jobs = len(waiting) == len(search.jobs), waiting
-        return passes
+    part: Part
+    quota: Quota
+    state: Parked[Any] | None = None  # the task and its work, and in the end its result
+    waits: Section | Wait | None = Wait.SPACE
 
-    async def _run_pass(self, search: Search, jobs: list[Job]) -> None:
-        head, header = self.head, self.header
-        served: list[tuple[Section, Gather]] = [
-            (table, partial(gather_cells, level=level))
-            for table, level in zip(header.tables[1:], head.levels[1:], strict=True)
-        ]
-        windows = partial(gather_windows, symbol_of=header.columns, finest=head.levels[-1])
-        served.append((header[Kind.B], windows))
-        lanes, steps = search.start_pass(jobs), int(search.progress.steps.sum())
 
-        async def ask_and_serve(ask: Callable[..., None], section: Section, gather: Gather) -> None:
-            asked = self._requests([section], search.arena, lanes, steps)
-            await self.workers.each(partial(ask, asked=asked), jobs)
-            await self._serve(section, asked, gather)
+def gathering(section: Section, kernel: Callable[..., None], *arguments: Any) -> Gather:
+    """The gather that decodes a chunk of this section, and gives it to a kernel."""
 
-        for stage, (section, gather) in enumerate(served):
-            await ask_and_serve(partial(search.narrow, stage=stage), section, gather)
-        if search.following:
-            await ask_and_serve(search.settle, header[Kind.SUFFIX_SAMPLES], gather_samples)
-            await self.workers.each(search.report_followed, jobs)
-        else:
-            await self.workers.each(search.settle, jobs)
+    def gather(portions: list[Portion], chunk: Chunk) -> None:
+        decoded = decode(section, chunk)
+        for portion in portions:
+            kernel(portion, decoded, *arguments)
 
-    async def ask(
-        self, gathers: dict[Section, Gather], keys: Ints, arena: Arena, values: Ints
-    ) -> None:
-        """Fills `values`, which may be `keys`, with one for each key. The arena must hold them.
+    return gather
 
-        The sections have the same keys, and each in turn may overwrite the answer.
+
+class Scheduler:
+    """Runs jobs on one open file."""
+
+    def __init__(self, store: Store) -> None:
+        self.store, self.workers = store, store.workers
+        header, memory, head = store.header, store.memory, store.head
+        stages = 0 if memory.direct else len(store.streamed(memory.table))
+        self.costs = CostModel(
+            memory.working_bytes,
+            memory.threads,
+            store.resources.scratch,
+            header.lookup_length,
+            USUAL_REQUESTS[header.alphabet.kind],
+            stages,
+            store.pass_seconds(math.inf, memory.table) if stages else 0,
+            memory.budget.default,
+        )
+        transform, levels = header[Kind.B], head.levels
+        self._gathers = {
+            t: gathering(t, gather_cells, level)
+            for t, level in zip(header.tables, levels, strict=False)
+        }
+        self._gathers[transform] = gathering(transform, gather_windows, header.columns, levels[-2])
+        if header.has(Kind.SUFFIX_SAMPLES):
+            samples = header[Kind.SUFFIX_SAMPLES]
+            self._gathers[samples] = gathering(samples, gather_samples)
+        self._spare = NO_INTS  # an arena that is used again, since new pages must be zeroed
+
+    async def run(
+        self,
+        batch: Batch,
+        start: Start[R],
+        output: Any = None,
+        *,
+        gathers: Mapping[Section, Gather] | None = None,
+        final: bool = False,
+    ) -> list[Parked[R]]:
+        """The result of each part. If the batch is too large for this file, it takes several jobs.
+
+        `gathers` replace those of a search. `final` says that nothing will be asked afterwards.
         """
-        firsts = range(0, len(keys), _LANE_KEYS)
-        asked = self._requests(list(gathers), arena, len(firsts), len(keys))
-        held: list[Any] = [None] * len(firsts)
+        costs, parts = self.costs, batch.parts
+        usable = self.store.usable(costs.working_bytes - batch.held_bytes)
+        sizes = offsets_of(
+            np.array([part.state_bytes + part.steps * costs.step_bytes for part in parts], np.int64)
+        )
+        spilled = batch.spilled or bool(sizes[-1] > usable and costs.spills)
+        most = max(usable * 5 // 4, self.store.resources.scratch.free if spilled else 0)
+        results: list[Parked[R]] = []
+        for first, last in [(0, len(parts))] if batch.spilled else runs(sizes, most):
+            job = _Job(
+                self, parts[first:last], start, usable, spilled, self._gathers | dict(gathers or {})
+            )
+            results += await job.run(output, final and last == len(parts))
+        return results
 
-        def file(lane: int) -> None:
-            own = keys[firsts[lane] : firsts[lane] + _LANE_KEYS]
-            held[lane] = file_keys(asked, lane, own)
+    def arena_slots(self, size: int) -> Ints:
+        """Memory for an arena: that of the last job, if it was kept and is large enough."""
+        words, spare, self._spare = size // SLOT_BYTES * 2, self._spare, NO_INTS
+        return spare[:words] if len(spare) >= words else np.empty(words, np.int64)
 
-        def take(lane: int) -> None:
-            collect(asked.arena[held[lane]], values[firsts[lane] : firsts[lane] + _LANE_KEYS])
-            arena.give_back(held[lane])
+    def keep_arena(self, arena: Arena, usable: int) -> None:
+        """Keeps a job's arena for the next, if what it touched is small beside the
+        usable memory.
+        """
+        if 8 * arena.touched_bytes < usable:
+            self._spare = arena.slots
 
-        await self.workers.each(file, range(len(firsts)))
-        for section, gather in gathers.items():
-            await self._serve(section, asked.coarsened(section.shift), gather)
-        await self.workers.each(take, range(len(firsts)))
 
-    def _requests(
-        self, sections: list[Section], arena: Arena, lanes: int, expected: int
-    ) -> Requests:
+class _Job:
+    """Tasks that share their passes."""
+
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        parts: list[Part],
+        start: Start[Any],
+        usable: int,
+        spilled: bool,
+        gathers: dict[Section, Gather],
+    ) -> None:
+        self._scheduler, self._store, self._workers = scheduler, scheduler.store, scheduler.workers
+        self._start, self._usable, self._spilled, self._gathers = start, usable, spilled, gathers
+        self._scratch = self._store.resources.scratch
+        self._asked: dict[Section, Asked] = {}
+        self._steps = max(1, sum(part.steps for part in parts))
+        states = max(1, sum(part.state_bytes for part in parts))
+        scale = 1 if spilled else max(1, usable / 4 / states)  # spare memory allows larger rounds
+        allowances = [
+            max(part.state_bytes, min(int(part.state_bytes * scale), _MOST_ALLOWANCE))
+            for part in parts
+        ]
+        self._slots = [
+            _Slot(part, Quota(part.first, allowance, max(part.steps, 1) / self._steps))
+            for part, allowance in zip(parts, allowances, strict=True)
+        ]
+
+    async def run(self, output: Any, final: bool) -> list[Parked[Any]]:
+        store, costs = self._store, self._scheduler.costs
+        expected = int(self._steps * costs.requests_per_step) * SLOT_BYTES
+        if final and store.producer.copy and store.pipe and 4 * expected < self._usable:
+            store.producer.copy.stop()  # one pass is sure to do
+        if any(slot.part.steps for slot in self._slots):
+            await store.prepare(
+                self._steps, len(store.header.tables) * STAGE_SECONDS * costs.requests_per_step
+            )
+        arena = self._arena(expected)
+        run_steps = min(
+            store.memory.run_steps, max(1, int(arena.run_requests / costs.requests_per_step))
+        )
+        first = store.head.levels.index(store.table.level)
+        self._context = Context(
+            store.head,
+            costs,
+            arena,
+            store.table,
+            store.decoded,
+            self._asked_of,
+            partial(store.pass_seconds, table=first),
+            self._spilled,
+            run_steps,
+            output,
+        )
+        try:
+            with store.producer.naming_damage():
+                await self._passes()
+        finally:
+            arena.close()
+            del self._context
+        self._scheduler.keep_arena(arena, self._usable)
+        return [cast(Parked[Any], slot.state) for slot in self._slots]
+
+    def _arena(self, expected: int) -> Arena:
+        """The arena gets what the tasks leave. Some of it serves spilling, if that
+        may be needed.
+        """
+        store, costs, threads = self._store, self._scheduler.costs, self._workers.threads
+        states = [slot.quota.allowance + slot.part.steps * costs.link_bytes for slot in self._slots]
+        taken = 2 * threads * max(states) if self._spilled else sum(states)
+        if store.decoded:  # only walks file requests
+            taken = sum(slot.part.state_bytes for slot in self._slots)
+        size = min(max(self._usable - taken, self._usable // 4), _LEAST_ARENA + 32 * expected)
+        transit = 0
+        just_fits = 0.6 * size < expected < 0.9 * size and math.isfinite(costs.pass_seconds)
+        if self._spilled or (costs.spills and not just_fits):
+            transit = size if expected > 4 * size else size * 3 // 8
+        slots = self._scheduler.arena_slots(size)
+        return Arena(slots, transit // SLOT_BYTES, threads, store.resources.scratch)
+
+    def _asked_of(self, section: Section) -> Asked:
         """Where requests are dense, smaller chunks pay for themselves by staying in the cache."""
-        section = min(sections, key=lambda section: section.shift)
-        least = 1 << max(other.shift for other in sections) - section.shift
-        most = pieces_within(section, self.memory.chunk)
-        dense = max(most // 4, section.pieces * _CHUNK_REQUESTS // (expected + 1))
-        per_chunk = max(least, min(most, dense))
-        return Requests.empty(arena, lanes, section.pieces, section.shift, per_chunk)
+        if section not in self._asked:
+            most = pieces_within(section, self._store.memory.chunk)
+            dense = max(most // 4, section.pieces * _CHUNK_REQUESTS // self._steps, 1)
+            per_run = min(self._context.run_steps, self._steps // len(self._slots))
+            self._asked.setdefault(section, Asked.empty(section, min(most, dense), per_run))
+        return self._asked[section]
 
-    async def _serve(self, section: Section, asked: Requests, gather: Gather) -> None:
-        pieces, bucket = np.flatnonzero(asked.wanted), 1 << asked.bucket_shift - asked.shift
-        if (whole := await self.decoded_section(section)) is not None:
-            parts = np.split(pieces, list(cuts(pieces, bucket, bucket))[1:-1])
-            portions = [asked.portion(part, whole=True) for part in parts if len(part)]
-            await self.workers.each(lambda portion: gather(portion, whole), portions)
+    async def _passes(self) -> None:
+        context, position, finished = self._context, math.inf, -1
+        while waiting := [slot for slot in self._slots if slot.waits is not None]:
+            sections = {slot.waits for slot in waiting if isinstance(slot.waits, Section)}
+            if ahead := [section for section in sections if section.offset > position]:
+                section = min(ahead, key=lambda section: section.offset)
+                await self._serve(section, self._asked.pop(section))
+                position = section.offset
+                await self._advance([slot for slot in waiting if slot.waits == section])
+                continue
+            if not sections and finished == context.finished_runs:
+                self._shorten_runs()
+            position, finished = -1, context.finished_runs
+            await self._advance([slot for slot in waiting if slot.waits is Wait.SPACE])
+
+    def _shorten_runs(self) -> None:
+        """After a pass in which nothing fitted: the steps take far more requests
+        than was thought.
+        """
+        context, budget = self._context, self._store.memory.budget
+        if context.run_steps == 1 and context.arena.alone:
+            raise MemoryBudgetError(
+                "a step takes more requests than the budget allows; "
+                f"try {budget.option(4 * budget.size)}"
+            )
+        context.run_steps = max(1, min(context.run_steps, self._steps) // 4)
+        context.arena.admit_fewer()
+        self._asked.clear()
+
+    async def _advance(self, slots: list[_Slot]) -> None:
+        done = count(1)
+
+        def advance(slot: _Slot) -> None:
+            self._move_on(slot)
+            self._store.resources.report("searching", next(done), len(slots))
+
+        await self._workers.each(advance, sorted(slots, key=lambda slot: -slot.part.steps))
+
+    def _move_on(self, slot: _Slot) -> None:
+        """Takes a task as far as it can go without reading."""
+        context = self._context
+        if slot.state is None:
+            if context.decoded:  # no task waits for its searches, so small rounds cost nothing
+                slot.quota = slot.quota._replace(
+                    allowance=min(DIRECT_PART, self._usable // (4 * self._workers.threads))
+                )
+            task = self._start(context, slot.part.content.load(), slot.quota)
+            work = task.next(context, None)
+        else:
+            (task, work), slot.state = slot.state.load(), None
+        waits = None
+        while work and not (waits := work.advance(context, slot.quota)):
+            work = task.next(context, work)
+        slot.waits = waits
+        slot.state = Parked(
+            (task, work) if work else task.result, self._scratch if self._spilled else None
+        )
+
+    async def _serve(self, section: Section, asked: Asked) -> None:
+        """Streams the pieces that are asked for once, past the kept requests and
+        each slab in turn.
+        """
+        store, arena, workers = self._store, self._context.arena, self._workers
+        pieces, bucket = np.flatnonzero(asked.wanted), 1 << asked.width
+        if not len(pieces):
             return
+        # Handing a chunk to a thread costs as much as gathering a bucket from it.
+        most = max(
+            bucket, len(pieces) // (8 * workers.threads), pieces_within(section, store.memory.chunk)
+        )
+        most = min(most, pieces_within(section, store.memory.widest_chunk))
+        plan, places = [], [0]
+        for buckets, slabs in arena.slabs(asked):
+            first, last = pieces.searchsorted([buckets.start * bucket, buckets.stop * bucket])
+            own = [first + place for place in cuts(pieces[first:last], most, bucket)][1:]
+            plan.append((buckets, slabs, len(own)))
+            places += own
+        kept = await workers.run(arena.kept_blocks, asked)
 
-        def answer(chunk: Chunk) -> None:
+        def answer(blocks: list[Blocks], chunk: Chunk) -> None:
             for first, last in pairwise(cuts(chunk.numbers, bucket, bucket)):
                 part = chunk.slice(first, last)
-                gather(asked.portion(part.numbers), decode(section, part))
+                self._gathers[section](
+                    [_portion(arena, asked, own, part.numbers) for own in blocks], part
+                )
 
-        await self.scan(section, pieces, answer, bucket)
+        async with aclosing(store.chunks(section, pieces, places)) as chunks:
+            for buckets, slabs, number in plan:
+                # If one bucket takes several slabs, each of its chunks meets them all.
+                for _ in range(number if len(slabs) > 1 else 1):
+                    one = [await anext(chunks)] if len(slabs) > 1 else None
+                    for slab in slabs:
+                        await workers.each(partial(arena.move, buckets, load=True), slab)
+                        blocks = [kept] * (slab is slabs[0]) + [
+                            arena.slab_blocks(asked, buckets, slab)
+                        ] * bool(slab)
+                        use = partial(store.checked, section, partial(answer, blocks))
+                        await (
+                            workers.each(use, one)
+                            if one
+                            else workers.map(use, _first(chunks, number))
+                        )
+                        await workers.each(partial(arena.move, buckets, load=False), slab)
+
+
+def _portion(arena: Arena, asked: Asked, blocks: Blocks, pieces: Ints) -> Portion:
+    """The requests among these blocks that a chunk of these pieces may answer."""
+    first, end = int(pieces[0]), int(pieces[-1]) + 1
+    places = np.empty(end - first, np.int64)
+    places[pieces - first] = np.arange(len(pieces))
+    own = slice(
+        blocks.directory[first >> asked.width], blocks.directory[((end - 1) >> asked.width) + 1]
+    )
+    keys = first << asked.shift, end << asked.shift
+    return Portion(arena.slots, blocks.numbers[own], asked.block_shift, *keys, asked.shift, places)
+
+
+async def _first(chunks: AsyncIterator[Chunk], number: int) -> AsyncIterator[Chunk]:
+    for _ in range(number):
+        yield await anext(chunks)

@@ -8,11 +8,13 @@ import numpy as np
 
 from streamfm.arrays import Ints, Strings
 from streamfm.errors import UsageError, printable
+from streamfm.pipeline.backend import Batch, Part
 from streamfm.pipeline.index_file import IndexFile
+from streamfm.pipeline.stages import Run, Search
+from streamfm.pipeline.tasks import Context, OneRound, Quota, Task
 from streamfm.search.head import ABSENT, Progress
-from streamfm.search.refine import Lane
-from streamfm.search.requests import REQUEST_BYTES, Arena
-from streamfm.search.stages import Search
+from streamfm.search.requests import Answers
+from streamfm.storage.scratch import Parked
 
 _LONGEST = 2000
 
@@ -24,27 +26,41 @@ class Explanation(NamedTuple):
     bounds: Ints  #: by level and step: the start's least and greatest row after it, then the end's
 
 
+class _Explaining(Search):
+    """With runs of one step, it sees the bounds after each."""
+
+    prune = sharing = False
+    traces = True
+
+    def __init__(self, progress: Progress, bounds: Ints) -> None:
+        super().__init__(progress)
+        self._bounds = bounds
+
+    def narrowed(self, stage: int, run: Run, bounds: Ints) -> None:
+        self._bounds[stage, run.skipped - self.progress.cursors[0]] = bounds[0]
+
+    def settled(
+        self, context: Context, quota: Quota, run: Run, answers: Answers, trace: Ints, taken: Ints
+    ) -> None:
+        self._bounds[-1, -1 - self.progress.cursors[0]] = self.progress.intervals.repeat(2)
+
+
 async def explain(index: IndexFile, pattern: bytes) -> Explanation:
     """Runs one pass for one pattern, with no help from the lookup table. Cancelling abandons it."""
-    head, text = index.scheduler.head, Strings.of([pattern]).data
+    head, text = index.store.head, Strings.of([pattern]).data
     if not pattern:
         raise UsageError("the pattern is empty, so it counts 0 and has no steps to explain")
     if len(pattern) > _LONGEST:
         raise UsageError(f"a pattern to explain may have at most {_LONGEST:,} symbols")
-    if len(absent := text[head.column_of[text] == ABSENT]):
+    if len(absent := text[head.column_of_symbol[index.alphabet.symbol_of[text]] == ABSENT]):
         symbol = printable(absent[:1].tobytes())
         raise UsageError(f"the index lacks the symbol '{symbol}', so the pattern counts 0 at once")
-    size = np.array([len(pattern)])
-    progress = Progress(text, head.column_of, size, size.copy(), np.array([[0, head.header.rows]]))
-    spacings = [level.spacing for level in head.levels] + [1]
-    steps: list[list[Ints]] = [[] for _ in spacings]
+    size, bounds = np.array([len(pattern)]), np.empty((len(head.levels), len(pattern), 4), np.int64)
+    progress = Progress(head.column_of[text], size, size.copy(), np.array([[0, head.header.rows]]))
 
-    def observe(stage: int, lane: Lane, _: Ints) -> None:
-        exact = stage == len(head.levels)
-        steps[stage].append((lane.progress.intervals.repeat(2) if exact else lane.bounds[0]).copy())
+    def start(context: Context, _: None, __: Quota) -> Task[None]:
+        context.table, context.decoded, context.run_steps = head.first_table, None, 1
+        return OneRound(_Explaining(progress, bounds))
 
-    # With lanes of one step, the observer sees the bounds after each.
-    arena = Arena(index.working_bytes // REQUEST_BYTES)
-    search = Search(head, progress, arena, 1, prune=False, observer=observe, sharing=False)
-    await index.scheduler.search(search)
-    return Explanation(spacings, np.array(steps))
+    await index.scheduler.run(Batch([Part(Parked(None), 0, 1, 0, 0)]), start)
+    return Explanation([level.spacing for level in head.levels], bounds)

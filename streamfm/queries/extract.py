@@ -14,8 +14,8 @@ from streamfm.arrays import Bytes, Ints, Strings, offsets_of, ranges, runs
 from streamfm.errors import InputError, MemoryBudgetError, printable
 from streamfm.jit import kernel
 from streamfm.pipeline.backend import Backend
+from streamfm.queries.batches import as_bytes
 from streamfm.queries.query import require_samples
-from streamfm.queries.session import as_bytes
 
 #: `NAME`; `NAME:START-END`, 1-based and inclusive; `(name, start, end)`, 0-based and half-open.
 Region = str | bytes | tuple[str | bytes, int, int]

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import tempfile
 import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +16,7 @@ from streamfm.errors import StorageError
 from streamfm.pipeline.backend import Sink
 from streamfm.pipeline.sorter import INTEGER, NamelessFile, ascending
 
+B = TypeVar("B")
 _LEAST_KEYS = 1 << 12
 _LONGEST_RUN = 1 << 28  # keys; a budget may be larger than the system lets one array be
 
@@ -40,27 +40,55 @@ class Hits:
     match: Strings | None = None
     right: Strings | None = None
     whole_record: Strings | None = None
+    mismatches: Ints | None = None  #: with that option
 
     def __len__(self) -> int:
         return len(self.pattern)
 
+    def to_dict(self) -> dict[str, Any]:
+        """A column for each field that has an element per hit, as pandas and Polars take them."""
+        return {name: column for name, column in as_columns(self).items() if name != "counts"}
 
-def join_hits(blocks: Sequence[Hits]) -> Hits:
-    """The hits of all the blocks, of which there is at least one."""
 
-    def column(parts: list[Any]) -> Any:
+def as_columns(block: Any) -> dict[str, Any]:
+    """The fields of a block of results that are not None. Strings become lists of bytes."""
+    present = ((name, column) for name, column in vars(block).items() if column is not None)
+    return {
+        name: column.tolist() if isinstance(column, Strings) else column for name, column in present
+    }
+
+
+def join_blocks(blocks: Sequence[B]) -> B:
+    """The rows of all the blocks of `Hits` or `Matches`, of which there is at least one."""
+
+    def joined(parts: list[Any]) -> Any:
         join: Any = Strings.join if isinstance(parts[0], Strings) else np.concatenate
         return None if parts[0] is None else join(parts)
 
-    return Hits(*(column([getattr(hits, f.name) for hits in blocks]) for f in fields(Hits)))
+    return type(blocks[0])(
+        **{name: joined([vars(block)[name] for block in blocks]) for name in vars(blocks[0])}
+    )
+
+
+def slice_block(block: B, first: int, last: int, **changed: Any) -> B:
+    """Some rows of `Hits` or `Matches`, with some fields changed."""
+    own: dict[str, Any] = {
+        name: column.slice(first, last) if isinstance(column, Strings) else column[first:last]
+        for name, column in vars(block).items()
+        if column is not None
+    }
+    return type(block)(**own | changed)
 
 
 class HitSorter(Sink):
-    """Sorts a batch's hits as single integers: pattern, then position, then strand."""
+    """Sorts a batch's hits as single integers: pattern, then position, then tag.
 
-    def __init__(self, patterns: int, extent: int, memory: int, scratch: Path | None) -> None:
+    A label is a pattern's place in the batch, and below it a tag of `tag_bits`.
+    """
+
+    def __init__(self, tag_bits: int, extent: int, memory: int, scratch: Path) -> None:
         self.total = 0
-        self._patterns, self._shift = patterns, extent.bit_length() + 1
+        self._tag_bits, self._position_bits = tag_bits, extent.bit_length()
         self._keys = np.empty(min(max(memory // 8, _LEAST_KEYS), _LONGEST_RUN), np.int64)
         self._size = 0
         self._scratch = scratch
@@ -68,14 +96,16 @@ class HitSorter(Sink):
         self._lock = threading.Lock()
 
     @staticmethod
-    def most_patterns(extent: int) -> int:
-        """How many patterns a key has room for."""
-        return 1 << 62 - extent.bit_length()
+    def most_patterns(tag_bits: int, extent: int) -> int:
+        """How many patterns a key can tell apart."""
+        return 1 << (63 - tag_bits - extent.bit_length())
 
-    def add(self, spans: Ints, positions: Ints) -> None:
-        """Takes hits, on any thread. The spans of reverse strands follow all the forward ones."""
-        reverse = spans >= self._patterns
-        keys = spans - reverse * self._patterns << self._shift | positions << 1 | reverse
+    def add(self, labels: Ints, positions: Ints) -> None:
+        bits = self._tag_bits
+        positions = positions.clip(0, (1 << self._position_bits) - 1)  # whatever the file says
+        keys = ((((labels >> bits) << self._position_bits) | positions) << bits) | (
+            labels & ((1 << bits) - 1)
+        )
         with self._lock:
             self.total += len(keys)
             while len(keys):
@@ -85,19 +115,13 @@ class HitSorter(Sink):
                 self._keys[self._size : self._size + len(part)] = part
                 self._size += len(part)
 
-    def blocks(self, size: int, limit: int) -> Iterator[tuple[Ints, Ints, Ints]]:
-        """Yields patterns, positions and reverse flags in order, the first `limit` of a pattern."""
-        last_pattern, taken = -1, 0
+    def blocks(self, size: int) -> Iterator[tuple[Ints, Ints, Ints]]:
+        """Yields patterns, positions and tags in order, at most `size` at a time."""
         for keys in self._merged():
             for first in range(0, len(keys), size):
                 block = keys[first : first + size]
-                patterns = block >> self._shift
-                if limit < self.total:
-                    ranks = np.arange(len(block)) - np.searchsorted(patterns, patterns)
-                    ranks[patterns == last_pattern] += taken
-                    last_pattern, taken = int(patterns[-1]), int(ranks[-1]) + 1
-                    block, patterns = block[ranks < limit], patterns[ranks < limit]
-                yield patterns, (block & (1 << self._shift) - 1) >> 1, block & 1
+                rest, tags = block >> self._tag_bits, block & ((1 << self._tag_bits) - 1)
+                yield rest >> self._position_bits, rest & ((1 << self._position_bits) - 1), tags
 
     def close(self) -> None:
         """Removes what was spilled."""
@@ -105,7 +129,7 @@ class HitSorter(Sink):
             self._file.close()
 
     def _spill(self) -> None:
-        folder = self._scratch or Path(tempfile.gettempdir())
+        folder = self._scratch
         try:
             if self._file is None:
                 self._file = NamelessFile(folder, INTEGER)

@@ -9,30 +9,35 @@ import operator
 from abc import abstractmethod
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Column, Ints, Strings
+from streamfm.arrays import Column, Flags, Ints, Strings
 from streamfm.errors import CountOnlyError, UsageError
 from streamfm.inputs import PatternBlock
-from streamfm.jit import lean_kernel, unsigned
-from streamfm.pipeline.backend import Backend, Operation
-from streamfm.search.head import Spans
+from streamfm.pipeline.backend import Backend, Batch, Operation, Part
+from streamfm.pipeline.costs import PATTERN_BYTES
+from streamfm.storage.scratch import Parked
 
 R = TypeVar("R")
 T = TypeVar("T")
 HUGE = 1 << 50  #: above any length or count; larger options mean the same
 PATTERN = "name"  #: the column that says which pattern a row belongs to
 SCORE = "score"  #: a column that only BED has, and JSON leaves out
+_FEW = 1 << 12  # patterns; handing their rows to a thread would take longer than making them
 #: Every query that has been imported, by its name in the consumer's messages.
 QUERIES: dict[str, type[Query[Any, Any]]] = {}
 #: The metadata of an option that no message may set.
 LOCAL = {"local": True}
-BATCH_COPIES = 2  #: of a batch while it is searched: itself, and what is left of its blocks
-_COMPLEMENT = np.frombuffer(
-    bytes(range(256)).translate(bytes.maketrans(b"ACGTUacgtu", b"TGCAAtgcaa")), np.uint8
-)
+
+
+class Answer(NamedTuple, Generic[T]):
+    """Results, and the patterns that they belong to."""
+
+    batch: PatternBlock
+    first: int  #: the place of the first of these patterns in the input
+    results: T
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Query(Operation[R], Generic[R, T]):
 
     name: ClassVar[str]
     locating: ClassVar[bool] = False  #: whether it reads the samples and the records
-    reads: ClassVar[bool] = True  #: whether it reads beyond the head
+    passes: ClassVar[int] = 2  #: about how many a batch takes; 0 if it reads only the head
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -64,21 +69,23 @@ class Query(Operation[R], Generic[R, T]):
             require_samples(backend, self.name)
         return self
 
-    def costs(self, backend: Backend, lengths: Ints) -> Ints:
-        """The bytes that a pattern of each length is expected to take."""
-        return self.strands * backend.costs(lengths) + (self.strands - 1) * 2 * lengths
+    def load(self, backend: Backend, patterns: Strings) -> tuple[Ints, Ints]:
+        """For each pattern, the steps of its largest round and the bytes of its state, as expected.
+
+        It raises for a pattern whose work would be absurd.
+        """
+        lengths = patterns.lengths
+        return self.strands * backend.costs.steps(lengths), self.strands * (lengths + PATTERN_BYTES)
 
     def most_patterns(self, backend: Backend) -> int:
         """How many patterns one batch may have, whatever they cost."""
         return HUGE
 
-    def symbol_bytes(self, backend: Backend) -> int:
-        """What each symbol of a long pattern takes, in work that cannot be divided."""
-        return int(self.costs(backend, np.array([1 << 20]))[0]) >> 20
-
     @abstractmethod
-    def answers(self, backend: Backend, batch: PatternBlock, first: int) -> AsyncGenerator[T]:
-        """The results of a batch, in one or more blocks. `first` numbers its first pattern."""
+    def answers(self, backend: Backend, batch: Batch, first: int) -> AsyncGenerator[Answer[T]]:
+        """The results of a batch, in one or more blocks for each part. `first` numbers its first
+        pattern.
+        """
 
     @abstractmethod
     def empty(self) -> T:
@@ -107,11 +114,21 @@ class RowQuery(Query[R, Ints]):
         return cast(R, operator.add(one, other))
 
     async def answers(
-        self, backend: Backend, batch: PatternBlock, first: int
-    ) -> AsyncGenerator[Ints]:
+        self, backend: Backend, batch: Batch, first: int
+    ) -> AsyncGenerator[Answer[Ints]]:
         async with backend.lock():
-            result = await backend.run(self, batch.patterns, BATCH_COPIES * batch.nbytes)
-        yield self.rows(batch.patterns, result)
+            results = await backend.run(self, batch)
+
+        def answer(part: Part, result: Parked[R]) -> Answer[Ints]:
+            block = part.content.load()
+            return Answer(block, first + part.first, self.rows(block.patterns, result.load()))
+
+        for part, result in zip(batch.parts, results, strict=True):
+            yield (
+                await backend.workers.run(answer, part, result)
+                if batch.spilled or part.size > _FEW
+                else answer(part, result)
+            )
 
     def empty(self) -> Ints:
         return np.empty(0 if len(self.columns) == 1 else (0, len(self.columns)), np.int64)
@@ -141,31 +158,18 @@ def at_least(name: str, value: int, least: int) -> int:
 
 
 def add_strands(values: Ints, strands: int) -> Ints:
-    """For each pattern, the sum of the values of its strands, as `spans_of` orders them."""
-    total: Ints = values.reshape(strands, -1, *values.shape[1:]).sum(axis=0)
-    return total
+    """For each pattern, the sum of the values of its spans, as `Head.spans` orders them."""
+    half = len(values) // 2
+    return values if strands == 1 else values[:half] + values[half:][::-1]
 
 
-def reverse_complements(patterns: Strings) -> Strings:
-    """The reverse complement of each pattern, the last one first."""
-    _reverse_complement(patterns.data, _COMPLEMENT, data := np.empty_like(patterns.data))
-    return Strings(data, len(data) - patterns.offsets[::-1])
+def patterns_of(spans: Ints, patterns: int) -> tuple[Ints, Flags]:
+    """The pattern of each of these spans, and whether the span is its reverse strand."""
+    return np.minimum(spans, 2 * patterns - 1 - spans), spans >= patterns
 
 
-def spans_of(patterns: Strings, strands: int) -> Spans:
-    """The patterns, and with two strands then their reverse complements, in the same order."""
-    forward = Spans.of(patterns)
-    if strands == 1:
-        return forward
-    size, text = (
-        len(forward.text),
-        np.concatenate([forward.text, reverse_complements(patterns).data]),
-    )
-    starts = np.concatenate([forward.starts, 2 * size - forward.ends])
-    return Spans(text, starts, np.concatenate([forward.ends, 2 * size - forward.starts]))
-
-
-@lean_kernel
-def _reverse_complement(text: Bytes, complement: Bytes, out: Bytes) -> None:
-    for at in range(len(text)):
-        out[at] = complement[text[unsigned(len(text) - 1 - at)]]
+def kind_of_search(name: str, strands: int) -> tuple[str, float]:
+    """What the cost model calls a search, and the share of absent patterns that it
+    first expects.
+    """
+    return f"{name}, {strands}", 0.55 if strands == 2 else 0.1

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from streamfm.jit import inline, multiply_high, popcount
+from streamfm.jit import inline, multiply_high, popcount, unsigned
 
 MAX_COVER = 6  #: the most cells of a table that one request answers
 
@@ -75,12 +75,12 @@ def upper_bound(before: int, after: int, offset: int) -> int:
 
 
 @inline
-def proves_absent(bounds: Bounds) -> bool:
-    """Whether the interval is empty wherever its endpoints lie."""
-    return bounds.end_high <= bounds.start_low
-
-
-@inline
 def rank_in_mask(mask: int, rows: int) -> int:
     """How many of a mask's first rows are set, for 0 to 63 of them."""
     return popcount(mask & (1 << (rows & 63)) - 1)
+
+
+@inline
+def within(row: int, rows: int) -> int:
+    """The row, or the end of B if it lies outside. A forged table must not lead out of an array."""
+    return row if unsigned(row) <= unsigned(rows) else rows

@@ -1,99 +1,122 @@
-"""Locates long patterns in the pass that counts them, by following each hit through the masks.
+"""Finds hits in the pass that counts them, by following each one through the masks of B.
 
 The `k`-th row of a pattern's interval continues at the `k`-th match in the interval of the suffix
-that is one symbol shorter. So the last steps of a search give the rows of a hit's first `spacing`
-positions. One of those is sampled, and the samples lie after B.
+that is one symbol shorter. So the last steps of a search give the rows of a hit's first positions,
+as far as each step had one window for its whole interval. One position in every `spacing` is
+sampled, and the samples lie after B. A hit with no sample among those rows has the rest to walk.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from streamfm.arrays import Flags, Ints
-from streamfm.jit import inline, kernel, lean_kernel, trailing_zeros
-from streamfm.search.head import END, START
-from streamfm.search.refine import LINK, ROW, Lane, matches_in
+from streamfm.arrays import Ints
+from streamfm.jit import inline, kernel, trailing_zeros
+from streamfm.search.bounds import within
+from streamfm.search.head import START
+from streamfm.search.refine import LANE, Lanes, matches_in, still_going
 from streamfm.search.requests import (
+    SECOND_WINDOW,
     WINDOW_GOES_ON,
-    Extent,
+    Answers,
     answer_at,
     offset_in,
     value_in,
-    windows_at,
+    windows_of,
 )
 
 
-@inline
-def _is_whole(extent: Extent, trace: Ints, first_step: int, end_step: int) -> bool:
-    for step in range(first_step, end_step):
-        if windows_at(extent, trace[step, LINK])[0] != trace[step, LINK]:
-            return False
-    return True
+class Followed(NamedTuple):
+    """For some patterns, the rows of their first hits at each of their first positions."""
 
+    patterns: Ints
+    hits: Ints  #: per pattern
+    depths: Ints  #: per pattern, how many positions
+    rows: Ints  #: by pattern, then position, then hit
 
-@kernel
-def choose_followed(
-    lane: Lane, extent: Extent, trace: Ints, eligible: Flags, limit: int, spacing: int, room: int
-) -> Ints:
-    """How many hits of each pattern to follow: all that are wanted, or none."""
-    hits = np.zeros(len(eligible), np.int64)
-    for p in range(len(eligible)):
-        steps, intervals = lane.progress.steps[p], lane.progress.intervals
-        wanted = min(limit, intervals[p, END] - intervals[p, START])
-        if eligible[p] and steps >= spacing - 1 and wanted * spacing <= room:
-            end = lane.first_steps[p] + steps
-            if _is_whole(extent, trace, end - (spacing - 1), end):
-                hits[p] = wanted
-                room -= wanted * spacing
-    return hits
+    @classmethod
+    def join(cls, parts: Sequence[Followed]) -> Followed:
+        """All the parts together."""
+        none = cls(*[np.empty(0, np.int64)] * 4)
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
 
 
 @inline
-def _step_back(extent: Extent, trace: Ints, step: int, rows: Ints, at: int, hits: int) -> None:
+def _step_back(answers: Answers, step: int, start: int, rows: Ints, at: int, hits: int) -> None:
     """Given the rows of some hits after a step, in `rows[at - hits:at]`, adds those before it."""
-    link = trace[step, LINK]
-    answer, mask = answer_at(extent, link)
-    row, mapped, hit = trace[step, ROW] - offset_in(answer, trace[step, ROW]), value_in(answer), 0
+    link = windows_of(answers, step)[0]
+    answer, mask = answer_at(answers, link)
+    row, mapped, hit = start - offset_in(answer, start), value_in(answer), 0
     while hit < hits:
-        goes_on = extent.links[link] & WINDOW_GOES_ON
-        covered, matches = matches_in(extent, link) if goes_on else (0, 64)
+        goes_on = answers.links[link] & WINDOW_GOES_ON
+        covered, matches = matches_in(answers, link) if goes_on else (0, 64)
         end = mapped + matches
-        while hit < hits and rows[at - hits + hit] < end:
-            while mapped < rows[at - hits + hit]:
+        while hit < hits and (rows[at - hits + hit] < end or not goes_on):
+            while mapped < min(rows[at - hits + hit], end):
                 mask &= mask - 1
                 mapped += 1
             rows[at + hit] = row + trailing_zeros(mask)
             hit += 1
         if hit < hits:
             link, row, mapped = link + 1, row + covered, end
-            mask = answer_at(extent, link)[1]
-
-
-@lean_kernel
-def follow(lane: Lane, extent: Extent, trace: Ints, hits: Ints, spacing: int, rows: Ints) -> None:
-    """Finds the row of each hit at each of its first positions."""
-    at = 0
-    for p in range(len(hits)):
-        if hits[p]:
-            for hit in range(hits[p]):
-                rows[at + hit] = lane.progress.intervals[p, START] + hit
-            end = lane.first_steps[p] + lane.progress.steps[p]
-            for offset in range(1, spacing):
-                _step_back(extent, trace, end - offset, rows, at + offset * hits[p], hits[p])
-            at += spacing * hits[p]
+            mask = answer_at(answers, link)[1]
 
 
 @kernel
-def followed_positions(extent: Extent, hits: Ints, spacing: int) -> Ints:
-    """The position of each followed hit, from the answers of the suffix samples."""
-    positions = np.empty(hits.sum(), np.int64)
-    link = first = 0
-    for count in hits:
-        for offset in range(spacing if count else 0):
-            for hit in range(first, first + count):
-                position = ~answer_at(extent, link)[1]
-                if position >= 0:
-                    positions[hit] = position - offset
-                link += 1
-        first += count
-    return positions
+def follow(
+    lanes: Lanes, answers: Answers, trace: Ints, starts: Ints, hits: Ints, spacing: int, most: int
+) -> tuple[Ints, Ints]:
+    """The depths and at most `most` rows, for `hits[p]` hits from row `starts[p]` of each pattern.
+
+    A pattern whose rows do not fit gets depth 0.
+    """
+    firsts = np.empty(lanes.steps[0] + 1, np.int64)  # of each step of a lane, in the trace
+    depths, rows = (
+        np.zeros(len(hits), np.int64),
+        np.empty(min(most, hits.sum() * spacing), np.int64),
+    )
+    count = at = 0
+    for first in range(0, len(hits), LANE):
+        end = min(first + LANE, len(hits))
+        for step in range(lanes.steps[first]):
+            end = still_going(lanes.steps, end, step)
+            firsts[step], at = at - first, at + end - first
+        for p in range(first, min(first + LANE, len(hits))):
+            steps, depth = lanes.steps[p], 1
+            while hits[p] and depth < min(spacing, steps + 1):
+                if answers.links[firsts[steps - depth] + p] & SECOND_WINDOW:
+                    break
+                depth += 1
+            if not hits[p] or depth * hits[p] > len(rows) - count:
+                continue
+            for hit in range(hits[p]):
+                rows[count + hit] = starts[p] + hit
+            for offset in range(1, depth):
+                step = firsts[steps - offset] + p
+                _step_back(
+                    answers, step, trace[step, START], rows, count + offset * hits[p], hits[p]
+                )
+            depths[p], count = depth, count + depth * hits[p]
+    for at in range(count):
+        rows[at] = within(rows[at], lanes.rows)
+    return depths, rows[:count].copy()
+
+
+@kernel
+def followed_positions(followed: Followed, samples: Ints) -> tuple[Ints, Ints]:
+    """Each hit's row, and its position or -1, from the suffix samples' answers for the rows."""
+    rows, positions = np.empty(followed.hits.sum(), np.int64), np.full(followed.hits.sum(), -1)
+    at = first = 0
+    for p in range(len(followed.hits)):
+        for hit in range(followed.hits[p]):
+            rows[first + hit] = followed.rows[at + hit]
+        for offset in range(followed.depths[p]):
+            for hit in range(first, first + followed.hits[p]):
+                if samples[at] < 0:
+                    positions[hit] = ~samples[at] - offset
+                at += 1
+        first += followed.hits[p]
+    return rows, positions

@@ -5,56 +5,49 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamfm.arrays import Bytes, Ints, Strings
+from streamfm.arrays import NO_INTS, Bytes, Ints, Strings
 from streamfm.format.header import Header, Kind, Section
 from streamfm.format.tables import place_of
-from streamfm.jit import inline, lean_kernel, prefetch, unsigned
-from streamfm.search.bounds import Level
+from streamfm.jit import equal_mask, inline, leading_zeros, lean_kernel, prefetch, unsigned
+from streamfm.search.bounds import Level, within
 
-ABSENT = -1  #: the column of a byte that the index lacks
+ABSENT = -1  #: the column of a symbol that the index lacks
 START, END = 0, 1
+_PADDING = 64  # bytes before a text of columns, which is scanned backwards a word at a time
+_LOOKAHEAD = 16  # patterns, to see the lookup table's cache misses coming
+_COMPLEMENT = np.frombuffer(
+    bytearray(range(256)).translate(bytes.maketrans(b"ACGTUacgtu", b"TGCAAtgcaa")), np.uint8
+)
 
 
 class Spans(NamedTuple):
-    """Patterns, as ranges of one buffer. They may overlap, so windows need no copies."""
+    """Patterns, as ranges of a text of columns. They may overlap, so windows need no copies."""
 
     text: Bytes
     starts: Ints
     ends: Ints
-
-    @classmethod
-    def of(cls, strings: Strings) -> Spans:
-        """Each string whole."""
-        return cls(strings.data, strings.offsets[:-1], strings.offsets[1:])
 
     @property
     def lengths(self) -> Ints:
         """The length of each pattern."""
         return self.ends - self.starts
 
-    def select(self, which: slice | Ints) -> Spans:
-        """Some of the patterns."""
-        return Spans(self.text, self.starts[which], self.ends[which])
-
 
 class Progress(NamedTuple):
     """Where the searches for some patterns stand, exactly."""
 
-    text: Bytes
-    column_of: Ints  #: per byte
+    text: Bytes  #: of columns
     cursors: Ints  #: per pattern; the next step takes `text[cursor - 1]`
     steps: Ints  #: per pattern, how many steps remain
-    intervals: Ints  #: per pattern, the rows of `text[cursor:end]`
-
-    def select(self, first: int, last: int) -> Progress:
-        """Some of the patterns, sharing their state with these."""
-        own = self.cursors[first:last], self.steps[first:last], self.intervals[first:last]
-        return Progress(self.text, self.column_of, *own)
+    intervals: Ints  #: per pattern, the rows of what is matched so far
+    #: Empty, or per pattern a column that the next step takes instead, or `ABSENT` for none.
+    substitutes: Ints = NO_INTS
 
     def found(self, spans: Spans) -> Ints:
         """The rows `(start, end)` of each span that was matched whole, or else `(0, 0)`."""
-        self.intervals[(self.cursors != spans.starts) | (spans.starts == spans.ends)] = 0
+        _clear_partial(self, spans)
         return self.intervals
 
 
@@ -69,67 +62,180 @@ class Lookup(NamedTuple):
     rows: int
 
 
-class Head:
-    """The header, the lookup table and the first table, decoded."""
+class Table(NamedTuple):
+    """A whole table in memory, at about two bytes a value. Keys are `column * stride + cell`."""
 
-    def __init__(self, header: Header, lookup: Ints, first_table: Ints) -> None:
-        self.header = header
-        self.first_table = first_table
-        section = header[Kind.LOOKUP]
-        shape = section.shift, section.pieces // 2 << section.shift, header.lookup_length
-        self.lookup = Lookup(lookup, *shape, len(header.columns), header.rows)
-        self.levels = [self._level(table) for table in header.tables]
-        self.bwt = Level.of_rows(header[Kind.B].shift)
-        by_symbol = np.full(257, ABSENT)  # the last stands for SEPARATOR
-        by_symbol[header.columns] = np.arange(len(header.columns))
-        self.column_of_symbol: Ints = by_symbol
-        self.column_of: Ints = by_symbol[header.alphabet.symbol_of]
+    bases: Ints  #: the first value of each group of cells
+    deltas: NDArray[np.uint16]  #: each value less its group's base
+    group: int  #: cells in a group, as a power of two
+    stride: int
+    level: Level
 
-    def _level(self, table: Section) -> Level:
-        stride = table.pieces // len(self.header.columns) << table.shift
-        return Level.of_table(table.spacing, stride, table.shift)
+    @staticmethod
+    def shape(section: Section, columns: int) -> tuple[int, int]:
+        """The group and the stride. Each column has a spare group, for its last value."""
+        group = min(section.shift, (0xFFFF // section.spacing + 1).bit_length() - 1)
+        return group, ((section.pieces // columns) << section.shift) + (1 << group)
 
-    def unstarted(self, spans: Spans) -> Progress:
-        """Room for the patterns' progress, for `begin` to fill."""
-        count = len(spans.ends)
-        state = np.empty(count, np.int64), np.empty((count, 2), np.int64)
-        return Progress(spans.text, self.column_of, spans.ends.copy(), *state)
+    @classmethod
+    def size(cls, section: Section, columns: int) -> int:
+        """The bytes that a table takes in this form."""
+        group, stride = cls.shape(section, columns)
+        return columns * (2 * stride + 8 * (stride >> group))
+
+    @classmethod
+    def empty(cls, section: Section, columns: int) -> Table:
+        """Space for `fill_table` to fill."""
+        group, stride = cls.shape(section, columns)
+        arrays = (
+            np.empty((columns * stride) >> group, np.int64),
+            np.empty(columns * stride, np.uint16),
+        )
+        return cls(*arrays, group, stride, level_of(section, columns))
 
 
-@inline
-def column_at(progress: Progress, cursor: int) -> int:
-    """The column of the symbol before a cursor."""
-    return int(progress.column_of[progress.text[unsigned(cursor - 1)]])
+def level_of(table: Section, columns: int) -> Level:
+    """How a table's requests are keyed."""
+    return Level.of_table(table.spacing, (table.pieces // columns) << table.shift, table.shift)
 
 
 @lean_kernel
-def begin(lookup: Lookup, starts: Ints, progress: Progress, whole: bool) -> None:
-    """Takes each pattern's first steps from the lookup table, and counts those that remain.
+def fill_table(table: Table, pieces: Ints, values: Ints) -> None:
+    """Copies decoded pieces into a table."""
+    level, size = table.level, 1 << table.group
+    for slot in range(len(pieces)):
+        column, cell = divmod(pieces[slot] << level.shift, level.stride)
+        key, place = column * table.stride + cell, place_of(slot << level.shift, level.shift)
+        for first in range(0, 1 << level.shift, size):
+            base = table.bases[(key + first) >> table.group] = values[place + first]
+            for at in range(first, first + size):
+                table.deltas[unsigned(key + at)] = values[unsigned(place + at)] - base
+        if cell + (1 << level.shift) == level.stride:
+            table.bases[(key + (1 << level.shift)) >> table.group] = values[
+                place + (1 << level.shift)
+            ]
+            table.deltas[key + (1 << level.shift)] = 0
 
-    A search ends before a symbol that the index lacks. If only `whole` matches are of interest,
-    a pattern that cannot be one gets no steps at all.
-    """
-    entries = progress.intervals[:, START]
-    for p in range(len(starts)):
-        end = cursor = progress.cursors[p]
-        while cursor > starts[p] and column_at(progress, cursor) != ABSENT:
-            cursor -= 1
-        progress.steps[p] = 0 if whole and cursor > starts[p] else end - cursor
-        entries[p] = 0
-        for cursor in range(end - min(lookup.length, progress.steps[p]), end):
-            entries[p] = entries[p] * lookup.columns + column_at(progress, cursor + 1)
-    for p in range(len(starts)):  # a loop of its own, to see its cache misses coming
-        ahead = entries[min(p + 16, len(starts) - 1)]
-        prefetch(lookup.values, place_of(ahead, lookup.shift))
-        prefetch(lookup.values, place_of(lookup.stride + ahead, lookup.shift) + 1)
-        start, end = 0, lookup.rows
+
+@inline
+def value_at(table: Table, key: int) -> int:
+    """The value of a key."""
+    return int(table.bases[unsigned(key >> table.group)] + table.deltas[unsigned(key)])
+
+
+class Head:
+    """The header, the lookup table and the first table, decoded."""
+
+    def __init__(self, header: Header, lookup: Ints, first_table: Table) -> None:
+        self.header, self.first_table = header, first_table
+        section, columns = header[Kind.LOOKUP], len(header.columns)
+        shape = section.shift, (section.pieces // 2) << section.shift, header.lookup_length
+        self.lookup = Lookup(lookup, *shape, columns, header.rows)
+        #: The tables, coarsest first, and then B.
+        self.levels = [level_of(table, columns) for table in header.tables]
+        self.levels.append(Level.of_rows(header[Kind.B].shift))
+        by_symbol = np.full(257, ABSENT)  # the last stands for SEPARATOR
+        by_symbol[header.columns] = np.arange(columns)
+        self.column_of_symbol: Ints = by_symbol
+        #: Per byte. `ABSENT` becomes 255, which is a real column only where no byte is absent.
+        self.column_of: Bytes = by_symbol[header.alphabet.symbol_of].astype(np.uint8)
+
+    def spans(self, patterns: Strings, strands: int = 1) -> Spans:
+        """The patterns as columns. Two strands are mirror images: span `i` and span `-1 - i`."""
+        return lay_out(patterns, strands, self.column_of, self.column_of[_COMPLEMENT])
+
+    def begin(self, spans: Spans, *, whole: bool = True) -> Progress:
+        """Takes each pattern's first steps from the lookup table, and counts those that remain.
+
+        A search ends before a symbol that the index lacks. If only `whole` matches are of
+        interest, a pattern that cannot be one gets no steps at all.
+        """
+        count = len(spans.ends)
+        state = np.empty(count, np.int64), np.empty(count, np.int64), np.empty((count, 2), np.int64)
+        _begin(self.lookup, spans, progress := Progress(spans.text, *state), whole)
+        return progress
+
+
+def lay_out(patterns: Strings, strands: int, forward: Bytes, reverse: Bytes) -> Spans:
+    """The patterns through the table `forward`, and for two strands backwards through `reverse`."""
+    size, offsets = len(patterns.data), patterns.offsets + _PADDING
+    text = np.empty(_PADDING + strands * size, np.uint8)
+    _translate(patterns.data, forward, reverse, text[_PADDING:])
+    if strands == 2:
+        offsets = np.concatenate([offsets, 2 * (size + _PADDING) - offsets[-2::-1]])
+    return Spans(text, offsets[:-1], offsets[1:])
+
+
+def reverse_complements(patterns: Strings) -> Strings:
+    """The reverse complement of each pattern, the last one first."""
+    text = lay_out(patterns, 2, _COMPLEMENT, _COMPLEMENT).text
+    size = len(patterns.data)
+    return Strings(text[len(text) - size :], size - patterns.offsets[::-1])
+
+
+@lean_kernel
+def _translate(data: Bytes, forward: Bytes, reverse: Bytes, out: Bytes) -> None:
+    for at in range(len(data)):
+        out[at] = forward[data[at]]
+    for at in range(len(out) - len(data)):
+        out[unsigned(len(out) - 1 - at)] = reverse[data[at]]
+
+
+@inline
+def searchable_from(text: Bytes, start: int, end: int, columns: int) -> int:
+    """Where the longest suffix of a span starts that has no symbol which the index lacks."""
+    while end > start and columns <= 0xFF:
+        lacking = equal_mask(text, end - 64, 0xFF)
+        if lacking:
+            return max(start, end - leading_zeros(lacking))
+        end -= 64
+    return start
+
+
+@inline
+def prefetch_entry(lookup: Lookup, entry: int) -> None:
+    """Starts loading what `interval_of` will read."""
+    prefetch(lookup.values, place_of(entry, lookup.shift))
+    prefetch(lookup.values, place_of(lookup.stride + entry, lookup.shift) + 1)
+
+
+@inline
+def interval_of(lookup: Lookup, entry: int) -> tuple[int, int]:
+    """The rows of a string, by its number. They lie in B whatever the file says."""
+    sizes = place_of(entry, lookup.shift)
+    gaps = lookup.values[unsigned(place_of(lookup.stride + entry, lookup.shift) + 1)]
+    start, end = lookup.values[unsigned(sizes)] + gaps, lookup.values[unsigned(sizes + 1)] + gaps
+    return within(start, lookup.rows), within(end, lookup.rows)
+
+
+@lean_kernel
+def _begin(lookup: Lookup, spans: Spans, progress: Progress, whole: bool) -> None:
+    text, entries = spans.text, progress.cursors
+    for p in range(len(entries)):
+        start, end = spans.starts[p], spans.ends[p]
+        first = searchable_from(text, start, end, lookup.columns)
+        steps = progress.steps[p] = 0 if whole and first > start else end - first
+        entry = 0
+        for at in range(end - min(lookup.length, steps), end):
+            entry = entry * lookup.columns + text[unsigned(at)]
+        entries[p] = entry
+    for p in range(len(entries)):
+        prefetch_entry(lookup, entries[min(p + _LOOKAHEAD, len(entries) - 1)])
+        start, end, cursor = 0, lookup.rows, spans.ends[p]
         if progress.steps[p] >= lookup.length:
-            sizes = place_of(entries[p], lookup.shift)
-            gaps = lookup.values[place_of(lookup.stride + entries[p], lookup.shift) + 1]
-            if lookup.values[sizes] < lookup.values[sizes + 1]:
-                start, end = lookup.values[sizes] + gaps, lookup.values[sizes + 1] + gaps
-                progress.cursors[p] -= lookup.length
+            low, high = interval_of(lookup, entries[p])
+            if low < high:
+                start, end, cursor = low, high, cursor - lookup.length
                 progress.steps[p] -= lookup.length
             else:
-                progress.steps[p] = 0 if whole else lookup.length - 1
+                progress.steps[p] = 0 if whole else max(lookup.length - 1, 0)
         progress.intervals[p, START], progress.intervals[p, END] = start, end
+        progress.cursors[p] = cursor
+
+
+@lean_kernel
+def _clear_partial(progress: Progress, spans: Spans) -> None:
+    for p in range(len(spans.starts)):
+        whole = (progress.cursors[p] == spans.starts[p]) & (spans.starts[p] < spans.ends[p])
+        progress.intervals[p, START] *= whole
+        progress.intervals[p, END] *= whole

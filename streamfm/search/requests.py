@@ -5,15 +5,17 @@ A request is two words, which gather overwrites with the answer:
     asked      | 0 | key                        |   | payload          |
     answered   | 1 | value: 48 | key's low 15   |   | counts, or mask  |
 
-Requests are planned in the order of their patterns and filed by *bucket*, a range of keys. A *link*
-per request, still in the planned order, says where it went, so refine reads the answers back in
-the order in which it needs them. The keys of one request never span two pieces.
+Requests are made in the order of their steps, and filed at once by *bucket*, a range of keys. A
+bucket takes its slots a *block* at a time from one pool. A *link* per step says where its request
+went, so that refine reads the answers back in the order in which it needs them.
+
+A step that takes several requests has their links further on in the same array. Its window is then
+a series of requests for consecutive keys, and it may have one window for each endpoint. The keys of
+one request never span two pieces.
 """
 
 from __future__ import annotations
 
-import threading
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,42 +23,121 @@ from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.jit import inline, lean_kernel, prefetch, unsigned
-from streamfm.search.bounds import Bounds, Level, cell_of
+from streamfm.search.bounds import Level
 
 Links = NDArray[np.uint32]
+SLOT_BYTES = 16
+MAX_BLOCK_SHIFT = 5  #: a block is at most 32 slots, or eight cache lines
+COLUMN_BITS = 8  #: a payload is the sample below its window, then a column
+LOOKAHEAD = 32  #: links from the answer that is read to the one that is prefetched
 
-REQUEST_BYTES = 20  #: with its link
-MAX_BUCKETS = 1024
-
-#: Flags of a link. A *window* is a run of requests for consecutive keys; a step has one or two.
+#: Flags of a step's link that points to further links. There, the first joins a window's requests.
 WINDOW_GOES_ON = 1 << 30
 SECOND_WINDOW = 1 << 31
 SLOT = WINDOW_GOES_ON - 1
+#: The fields of `Filer.tally`.
+BLOCKS, LINKS, FULL = range(3)
 
 _ANSWERED = -1 << 63
 _LOW_BITS = 15
 _LOW = (1 << _LOW_BITS) - 1
-_LOOKAHEAD = 48
 
 
-class Extent(NamedTuple):
-    """Some filed requests, and their links."""
+class Answers(NamedTuple):
+    """The answered requests of one run, and their links."""
 
     slots: Ints
     links: Links
 
 
-class Portion(NamedTuple):
-    """What gather needs to know of a decoded chunk: whose requests it answers, and from where."""
+class Filer(NamedTuple):
+    """Where the requests of one run go. If they do not fit, it says `FULL` and holds rubbish."""
 
     slots: Ints
-    directory: Links  #: per lane, the first slot of each bucket
-    first_bucket: int
-    end_bucket: int
+    links: Links  #: one per step, and then those of steps with several requests
+    owners: NDArray[np.uint16]  #: per block, its bucket
+    cursors: Ints  #: per bucket, its next slot; at first 0
+    tally: Ints
+    wanted: Bytes  #: per piece, whether any request asks for it
+    shift: int  #: keys in a piece, as a power of two
+    bucket_shift: int  #: keys in a bucket, likewise
+    block_shift: int  #: slots in a block, likewise
+
+
+class Portion(NamedTuple):
+    """What gather needs to know of a decoded chunk: which blocks may ask for it, and its keys."""
+
+    slots: Ints
+    blocks: Ints
+    block_shift: int
     first_key: int
     end_key: int
     shift: int
     places: Ints  #: per piece from the chunk's first, its place among the decoded ones
+
+
+@inline
+def file_request(filer: Filer, key: int, payload: int) -> int:
+    """Files one request, and returns its slot."""
+    bucket = unsigned(key >> filer.bucket_shift)
+    slot = filer.cursors[bucket]
+    if not slot & ((1 << filer.block_shift) - 1):
+        block = filer.tally[BLOCKS]
+        if block == len(filer.owners):
+            block, filer.tally[FULL] = 0, 1
+        filer.owners[unsigned(block)], filer.tally[BLOCKS] = bucket, block + 1
+        slot = block << filer.block_shift
+        prefetch_block(filer.slots, slot + (4 << MAX_BLOCK_SHIFT))
+    filer.cursors[bucket] = slot + 1
+    filer.slots[unsigned(2 * slot)], filer.slots[unsigned(2 * slot + 1)] = key, payload
+    if not filer.wanted[unsigned(key >> filer.shift)]:  # threads share it, so it is seldom written
+        filer.wanted[unsigned(key >> filer.shift)] = 1
+    return int(slot)
+
+
+@inline
+def next_key(key: int, level: Level) -> int:
+    """The first key that a request for this one does not answer."""
+    return min(key + level.cover, (key | ((1 << level.shift) - 1)) + 1)
+
+
+@inline
+def file_window(filer: Filer, key: int, last: int, payload: int, level: Level) -> None:
+    """Files the requests for the keys up to `last`, with further links."""
+    link = filer.tally[LINKS]
+    while True:
+        if link + LOOKAHEAD == len(filer.links):
+            filer.tally[FULL] = 1
+            break
+        slot, key, link = file_request(filer, key, payload), next_key(key, level), link + 1
+        filer.links[unsigned(link - 1)] = slot | (WINDOW_GOES_ON if key <= last else 0)
+        if key > last:
+            break
+    filer.tally[LINKS] = link
+
+
+@lean_kernel
+def file_keys(keys: Ints, filer: Filer) -> None:
+    """Files a request for each key, with a payload of 0."""
+    for link in range(len(keys)):
+        filer.links[link] = file_request(filer, keys[link], 0)
+
+
+@lean_kernel
+def close_blocks(filer: Filer) -> None:
+    """Marks the unused slots of each bucket's last block, so that gather passes over them."""
+    for slot in filer.cursors:
+        while slot & ((1 << filer.block_shift) - 1):
+            filer.slots[2 * slot], filer.slots[2 * slot + 1] = _ANSWERED, 0
+            slot += 1
+
+
+@lean_kernel
+def collect(answers: Answers, out: Ints) -> None:
+    """The second word of each answer to `file_keys`."""
+    for link in range(len(out)):
+        prefetch_answer(answers, link)
+        out[link] = answer_at(answers, link)[1]
 
 
 @inline
@@ -72,69 +153,69 @@ def offset_in(answer: int, key: int) -> int:
 
 
 @inline
-def answer_at(extent: Extent, link: int) -> tuple[int, int]:
-    """The two words of the answer to the request that was planned `link`-th."""
-    slot = extent.links[unsigned(link)] & SLOT
-    return extent.slots[unsigned(2 * slot)], extent.slots[unsigned(2 * slot + 1)]
+def answer_at(answers: Answers, link: int) -> tuple[int, int]:
+    """The two words of the answer that a link points to."""
+    slot = answers.links[unsigned(link)] & SLOT
+    return answers.slots[unsigned(2 * slot)], answers.slots[unsigned(2 * slot + 1)]
 
 
 @inline
-def prefetch_answers(extent: Extent, link: int) -> None:
-    """Starts loading an answer that refine will come to soon."""
-    ahead = unsigned(min(link + _LOOKAHEAD, len(extent.links) - 1))
-    prefetch(extent.slots, 2 * (extent.links[ahead] & SLOT))
+def prefetch_answer(answers: Answers, link: int) -> None:
+    """Starts loading the answer of a step that comes soon."""
+    prefetch(answers.slots, 2 * answers.links[unsigned(link + LOOKAHEAD)])
 
 
 @inline
-def windows_at(extent: Extent, link: int) -> tuple[int, int]:
-    """For the step whose requests start here: where its end's window starts, and the next step."""
-    second = link
-    while True:
-        flags = extent.links[unsigned(link)] & ~SLOT
-        link += 1
-        if not flags:
-            return second, link
-        if flags & SECOND_WINDOW:
-            second = link
+def windows_of(answers: Answers, step: int) -> tuple[int, int]:
+    """The first link of the window of a step's start, and that of its end, which may
+    be the same.
+    """
+    first = answers.links[unsigned(step)]
+    if first <= SLOT:
+        return step, step
+    second = own = first & SLOT
+    if first & SECOND_WINDOW:
+        while answers.links[unsigned(second)] & WINDOW_GOES_ON:
+            second += 1
+        second += 1
+    return own, second
 
 
 @inline
-def lies_beyond(extent: Extent, link: int, key: int) -> bool:
+def lies_beyond(answers: Answers, link: int, key: int) -> bool:
     """Whether a key of this request's window belongs to a later request."""
-    if not extent.links[unsigned(link)] & WINDOW_GOES_ON:
+    if not answers.links[unsigned(link)] & WINDOW_GOES_ON:
         return False
-    answer = answer_at(extent, link)[0]
-    return offset_in(answer, key) >= offset_in(answer, answer_at(extent, link + 1)[0])
+    answer = answer_at(answers, link)[0]
+    return offset_in(answer, key) >= offset_in(answer, answer_at(answers, link + 1)[0])
 
 
 @inline
-def slots_of(portion: Portion, lane: int) -> range:
-    """The slots of a lane that may ask for the chunk."""
-    directory = portion.directory
-    if lane + 2 < len(directory):
-        prefetch(directory, (lane + 2) * directory.shape[1] + portion.first_bucket)
-        prefetch(portion.slots, 2 * directory[lane + 1, portion.first_bucket])
-    first, end = directory[lane, portion.first_bucket], directory[lane, portion.end_bucket]
-    return range(np.int64(first), np.int64(end))
+def prefetch_block(slots: Ints, slot: int) -> None:
+    """Starts loading the largest block from a slot."""
+    for line in range(0, 2 << MAX_BLOCK_SHIFT, 8):
+        prefetch(slots, 2 * slot + line)
+
+
+@inline
+def slots_of(portion: Portion, number: int) -> range:
+    """The slots of one of a portion's blocks."""
+    ahead = portion.blocks[unsigned(min(number + 2, len(portion.blocks) - 1))]
+    prefetch_block(portion.slots, ahead << portion.block_shift)
+    first = portion.blocks[unsigned(number)] << portion.block_shift
+    return range(first, first + (1 << portion.block_shift))
 
 
 @inline
 def request_at(portion: Portion, slot: int) -> tuple[int, int]:
     """The key and the payload in a slot."""
-    prefetch(portion.slots, 2 * (slot + _LOOKAHEAD))
     return portion.slots[unsigned(2 * slot)], portion.slots[unsigned(2 * slot + 1)]
 
 
 @inline
 def answer(portion: Portion, slot: int, key: int, value: int, word: int) -> None:
     """Overwrites a request with its answer."""
-    portion.slots[unsigned(2 * slot)] = _ANSWERED | value << _LOW_BITS | key & _LOW
-    portion.slots[unsigned(2 * slot + 1)] = word
-
-
-@inline
-def set_payload(portion: Portion, slot: int, word: int) -> None:
-    """Overwrites a request's payload, and leaves it asked."""
+    portion.slots[unsigned(2 * slot)] = _ANSWERED | (value << _LOW_BITS) | (key & _LOW)
     portion.slots[unsigned(2 * slot + 1)] = word
 
 
@@ -147,221 +228,5 @@ def asks_for(portion: Portion, key: int) -> bool:
 @inline
 def local_key(portion: Portion, key: int) -> int:
     """Where a key lies among the decoded pieces."""
-    place = portion.places[unsigned(key - portion.first_key >> portion.shift)]
-    return int(place << portion.shift | key & (1 << portion.shift) - 1)
-
-
-class Arena:
-    """Room for a fixed number of requests, lent out in extents. Safe across threads.
-
-    First fit keeps the extents low, so the untouched rest costs no memory.
-    """
-
-    def __init__(self, capacity: int) -> None:
-        self.capacity = min(capacity, SLOT)
-        self.slots = np.empty(2 * self.capacity, np.int64)
-        self.links = np.empty(self.capacity, np.uint32)
-        self.used = self.peak = 0
-        self._free = [(0, self.capacity)]
-        self._lock = threading.Lock()
-
-    def __getitem__(self, held: range) -> Extent:
-        return Extent(
-            self.slots[2 * held.start : 2 * held.stop], self.links[held.start : held.stop]
-        )
-
-    def take(self, count: int) -> range | None:
-        """Lends an extent, or returns None if there is no room."""
-        if not count:
-            return range(0)
-        with self._lock:
-            for i, (start, end) in enumerate(self._free):
-                if end - start >= count:
-                    self._free[i : i + 1] = [(start + count, end)] if start + count < end else []
-                    self.used += count
-                    self.peak = max(self.peak, start + count)
-                    return range(start, start + count)
-        return None
-
-    def give_back(self, held: range) -> None:
-        """Frees an extent."""
-        if not held:
-            return
-        with self._lock:
-            self.used -= len(held)
-            start, end = held.start, held.stop
-            start = next((a for a, b in self._free if b == start), start)
-            end = next((b for a, b in self._free if a == end), end)
-            others = [(a, b) for a, b in self._free if b < start or a > end]
-            self._free = sorted([*others, (start, end)])
-
-
-@dataclass(frozen=True)
-class Requests:
-    """All that is asked of one section in one pass. Each *lane* files its requests on its own."""
-
-    arena: Arena
-    shift: int  #: keys in a piece, as a power of two
-    bucket_shift: int  #: keys in a bucket, likewise
-    directory: Links
-    wanted: Bytes  #: per piece, whether any request asks for it
-
-    @classmethod
-    def empty(
-        cls, arena: Arena, lanes: int, pieces: int, shift: int, chunk_pieces: int
-    ) -> Requests:
-        """Buckets are one chunk wide, or as much wider as keeps them few."""
-        width = max(chunk_pieces.bit_length() - 1, ((pieces - 1) // MAX_BUCKETS).bit_length())
-        directory = np.zeros((lanes, (pieces - 1 >> width) + 2), np.uint32)
-        return cls(arena, shift, shift + width, directory, np.zeros(pieces, np.uint8))
-
-    def coarsened(self, shift: int) -> Requests:
-        """The same requests, of a section whose pieces are as large or larger, up to a bucket."""
-        firsts = np.arange(0, len(self.wanted), 1 << shift - self.shift)
-        return replace(self, shift=shift, wanted=np.maximum.reduceat(self.wanted, firsts))
-
-    def withdraw(self, lane: int) -> None:
-        """Forgets a lane's requests."""
-        self.directory[lane] = 0
-
-    def portion(self, pieces: Ints, *, whole: bool = False) -> Portion:
-        """The requests that these pieces answer, from a chunk of them or from the whole section."""
-        first, end = int(pieces[0]), int(pieces[-1]) + 1
-        places = np.empty(end - first, np.int64)
-        places[pieces - first] = pieces if whole else np.arange(len(pieces))
-        width = self.bucket_shift - self.shift
-        buckets = first >> width, (end - 1 >> width) + 1
-        keys = first << self.shift, end << self.shift
-        return Portion(self.arena.slots, self.directory, *buckets, *keys, self.shift, places)
-
-
-COLUMN_BITS = 8  #: a payload is the sample below its window, then a column
-WINDOW_WORDS = 3  #: the first key, the last key, and the payload
-_MAX_WHOLE = 1 << 14  # rows; an answer knows only the low bits of its key
-
-
-class Windows(NamedTuple):
-    """What the steps of a lane need of one section."""
-
-    firsts: Ints  #: per step; where it has a second window, this one's last key is inverted
-    seconds: Ints
-    first_steps: Ints  #: per pattern, where its steps start among these
-    steps: Ints  #: per pattern
-    first_links: Ints  #: per pattern, its first request, once filed
-    level: Level
-
-
-@inline
-def _note(array: Ints, step: int, first: int, last: int, payload: int) -> None:
-    array[unsigned(WINDOW_WORDS * step)] = first
-    array[unsigned(WINDOW_WORDS * step + 1)] = last
-    array[unsigned(WINDOW_WORDS * step + 2)] = payload
-
-
-@inline
-def _noted(array: Ints, step: int) -> tuple[int, int, int]:
-    at = WINDOW_WORDS * step
-    return array[unsigned(at)], array[unsigned(at + 1)], array[unsigned(at + 2)]
-
-
-@inline
-def note_shared(windows: Windows, step: int, bounds: Bounds, column: int, sample: int) -> None:
-    """Notes one window for both endpoints."""
-    level = windows.level
-    first = column * level.stride + cell_of(bounds.start_low, level)
-    last = column * level.stride + cell_of(bounds.end_high, level)
-    _note(windows.firsts, step, first, last, sample << COLUMN_BITS | column)
-
-
-@inline
-def note_apart(
-    windows: Windows, step: int, bounds: Bounds, column: int, samples: tuple[int, int]
-) -> None:
-    """Notes a window for each endpoint."""
-    level, key = windows.level, column * windows.level.stride
-    first, last = key + cell_of(bounds.start_low, level), key + cell_of(bounds.start_high, level)
-    _note(windows.firsts, step, first, ~last, samples[0] << COLUMN_BITS | column)
-    first, last = key + cell_of(bounds.end_low, level), key + cell_of(bounds.end_high, level)
-    _note(windows.seconds, step, first, last, samples[1] << COLUMN_BITS | column)
-
-
-@lean_kernel
-def make_whole(windows: Windows, last_steps: int, spare: int) -> None:
-    """Joins the two windows of each pattern's last steps, for at most `spare` more requests."""
-    for p in range(len(windows.steps)):
-        end = windows.first_steps[p] + windows.steps[p]
-        for step in range(max(windows.first_steps[p], end - last_steps), end):
-            first, last, payload = _noted(windows.firsts, step)
-            if last < 0:
-                last = _noted(windows.seconds, step)[1]
-                if last - first <= min(_MAX_WHOLE, spare * windows.level.cover):
-                    spare -= (last - first) // windows.level.cover
-                    _note(windows.firsts, step, first, last, payload)
-
-
-def file(asked: Requests, lane: int, windows: Windows) -> range | None:
-    """Files a lane's requests in the arena, if there is room."""
-    cursors = np.zeros(asked.directory.shape[1], np.int64)
-    held = asked.arena.take(_count(windows, asked.bucket_shift, asked.wanted, cursors))
-    if held:
-        asked.directory[lane] = cursors + held.start
-        _file(windows, asked.bucket_shift, cursors, asked.arena[held])
-    return held
-
-
-@inline
-def _last_key(noted: int) -> int:
-    """A window's last key, whether or not it was noted inverted."""
-    return max(noted, ~noted)
-
-
-@inline
-def _next_key(key: int, level: Level) -> int:
-    """The first key that a request for this one does not answer."""
-    return min(key + level.cover, (key | (1 << level.shift) - 1) + 1)
-
-
-@lean_kernel
-def _count(windows: Windows, bucket_shift: int, wanted: Bytes, starts: Ints) -> int:
-    """Marks the pieces that are asked for, finds where each bucket starts, and returns the sum."""
-    level = windows.level
-    for p in range(len(windows.steps)):
-        for step in range(windows.first_steps[p], windows.first_steps[p] + windows.steps[p]):
-            key, last, _ = _noted(windows.firsts, step)
-            while True:
-                starts[unsigned((key >> bucket_shift) + 1)] += 1
-                wanted[unsigned(key >> level.shift)] = 1
-                key = _next_key(key, level)
-                if key > _last_key(last):
-                    if last >= 0:
-                        break
-                    key, last, _ = _noted(windows.seconds, step)
-    for bucket in range(1, len(starts)):
-        starts[bucket] += starts[bucket - 1]
-    return int(starts[-1])
-
-
-@lean_kernel
-def _file(windows: Windows, bucket_shift: int, cursors: Ints, extent: Extent) -> None:
-    link = 0
-    for p in range(len(windows.steps)):
-        windows.first_links[p] = link
-        for step in range(windows.first_steps[p], windows.first_steps[p] + windows.steps[p]):
-            key, last, payload = _noted(windows.firsts, step)
-            while True:
-                slot = cursors[unsigned(key >> bucket_shift)]
-                cursors[unsigned(key >> bucket_shift)] = slot + 1
-                prefetch(extent.slots, 2 * slot + 16)
-                extent.slots[unsigned(2 * slot)], extent.slots[unsigned(2 * slot + 1)] = (
-                    key,
-                    payload,
-                )
-                key, link = _next_key(key, windows.level), link + 1
-                if key <= _last_key(last):
-                    extent.links[unsigned(link - 1)] = slot | WINDOW_GOES_ON
-                elif last < 0:
-                    extent.links[unsigned(link - 1)] = slot | SECOND_WINDOW
-                    key, last, payload = _noted(windows.seconds, step)
-                else:
-                    extent.links[unsigned(link - 1)] = slot
-                    break
+    place = portion.places[unsigned((key - portion.first_key) >> portion.shift)]
+    return int((place << portion.shift) | (key & ((1 << portion.shift) - 1)))

@@ -8,22 +8,31 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, Strings, offsets_of
-from streamfm.budget import Budget
 from streamfm.errors import IndexChangedError, IndexFormatError, StorageError, UsageError
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import usual_lookup_length
 from streamfm.format.records import Records
-from streamfm.pipeline.backend import Backend, Operation, Sink, Traffic
-from streamfm.pipeline.index_file import USUAL_REQUESTS, IndexFile, search_bytes
+from streamfm.pipeline.backend import Backend, Batch, Operation, Resources, Sink, Traffic
+from streamfm.pipeline.costs import (
+    DECODE_SECONDS,
+    DISK_SPEED,
+    NETWORK_SPEED,
+    USUAL_REQUESTS,
+    CostModel,
+)
+from streamfm.pipeline.index_file import IndexFile
+from streamfm.pipeline.info import Info
 from streamfm.shards.cluster import Cluster
 from streamfm.shards.manifest import Catalog, Shard
 from streamfm.shards.runners import Local, Remote, Runner
-from streamfm.threads import Workers
+from streamfm.storage import is_url
+from streamfm.storage.scratch import Parked
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,28 +41,26 @@ T = TypeVar("T")
 
 
 _USUAL_COLUMNS = {"dna": 4, "protein": 22, "bytes": 128}
-_RESULT_BYTES = 48  # per pattern: a shard's result, and the total over the shards before it
+_RESULT_BYTES = 16  # per pattern, of the total over the shards so far
+_OPENING_SECONDS = 0.02  # to decode a shard's head
 
 
 class Collection(Backend):
     """Shards that answer as one index."""
 
-    def __init__(self, catalog: Catalog, runner: Runner, budget: Budget, workers: Workers) -> None:
-        super().__init__()
+    def __init__(self, catalog: Catalog, runner: Runner, resources: Resources) -> None:
+        super().__init__(resources)
         self.name, self.info = catalog.name, catalog.manifest.info
-        self.alphabet = Alphabet.of(self.info.alphabet, self.info.ignore_case)
-        self.budget, self.workers, self.working_bytes = budget, workers, runner.working_bytes
+        self.alphabet = Alphabet.of(self.info.alphabet, self.info.ignore_case, self.info.normalized)
+        self.costs = _average_costs(
+            self.info, runner, resources, is_url(catalog.shards[0].location)
+        )
         self._catalog, self._runner, self._shards = catalog, runner, catalog.shards
         self._first_positions = np.array([shard.first_position for shard in self._shards])
 
     @property
     def traffic(self) -> Traffic:
         return self._runner.traffic
-
-    def costs(self, lengths: Ints) -> Ints:
-        info = self.info
-        skipped = usual_lookup_length(_USUAL_COLUMNS[info.alphabet], info.symbols // info.shards)
-        return _RESULT_BYTES + search_bytes(lengths, skipped, USUAL_REQUESTS[info.alphabet])
 
     def require_one_file(self, purpose: str) -> None:
         raise UsageError(
@@ -62,14 +69,27 @@ class Collection(Backend):
         )
 
     async def run(
-        self, operation: Operation[T], patterns: Strings, held_bytes: int, sink: Sink | None = None
-    ) -> T:
-        shared = operation, patterns, held_bytes + _RESULT_BYTES * len(patterns)
-        async with self._answers(self._runner.run(self._shards, shared, sink)) as results:
-            total: T = await anext(results)
-            async for result in results:
-                total = operation.combine(total, result)
-        return total
+        self, operation: Operation[T], batch: Batch, sink: Sink | None = None
+    ) -> list[Parked[T]]:
+        scratch = self.resources.scratch if batch.spilled else None
+
+        def combine(number: int) -> None:
+            totals[number] = Parked(
+                operation.combine(totals[number].load(), results[number].load()), scratch
+            )
+
+        shared = replace(
+            batch,
+            held_bytes=batch.held_bytes + _RESULT_BYTES * batch.size * (not batch.spilled),
+            last=False,
+        )
+        async with self._answers(
+            self._runner.run(self._shards, operation, shared, sink)
+        ) as answers:
+            totals = await anext(answers)
+            async for results in answers:  # noqa: B007
+                await self.workers.each(combine, range(len(totals)))
+        return totals
 
     async def records_at(self, positions: Ints) -> Records:
         calls = ((s, (positions[own] - s.first_position,)) for s, own in self._split(positions))
@@ -98,7 +118,6 @@ class Collection(Backend):
 
     async def close(self) -> None:
         async with AsyncExitStack() as stack:
-            stack.callback(self.workers.close)
             stack.push_async_callback(self._catalog.source.close)
             await self._runner.close()
 
@@ -124,17 +143,33 @@ class Collection(Backend):
             yield self._shards[number], slice(cuts[number], cuts[number + 1])
 
 
+def _average_costs(info: Info, runner: Runner, resources: Resources, remote: bool) -> CostModel:
+    """The cost model of the average shard, from the manifest alone."""
+    counting = sum(size for name, size in info.sections.items() if name == "B" or "table" in name)
+    latency, bandwidth = NETWORK_SPEED if remote else DISK_SPEED
+    seconds = (
+        _OPENING_SECONDS
+        + 6 * latency
+        + counting / info.shards * (1 / bandwidth + 4 * DECODE_SECONDS)
+    )
+    return CostModel(
+        runner.working_bytes,
+        resources.workers.threads,
+        resources.scratch if isinstance(runner, Local) else None,
+        usual_lookup_length(_USUAL_COLUMNS[info.alphabet], info.symbols // info.shards),
+        USUAL_REQUESTS[info.alphabet],
+        2,
+        seconds,
+        frugal=False,
+    )
+
+
 async def open_collection(
-    catalog: Catalog,
-    budget: Budget,
-    resident: int | None,
-    workers: Workers,
-    scheduler: str | Client | None,
+    catalog: Catalog, resources: Resources, scheduler: str | Client | None
 ) -> Collection:
     """Reads no shard yet. Cancelling leaves no connection to the cluster."""
     if scheduler is None:
-        local = Local(catalog.shards, budget, resident, workers)
-        return Collection(catalog, local, budget, workers)
+        return Collection(catalog, Local(catalog.shards, resources), resources)
     if catalog.shards[0].location != catalog.shards[0].name:
         raise UsageError(
             f"{catalog.name}: the URL has a password or a query, and those are never sent to a "
@@ -142,9 +177,7 @@ async def open_collection(
         )
     cluster = await Cluster.connect(scheduler)
     try:
-        _, share = await cluster.capacity()
-        runner = Remote(cluster, budget, share, resident, workers)
-        return Collection(catalog, runner, budget, workers)
+        return Collection(catalog, Remote(cluster, resources, *await cluster.capacity()), resources)
     except BaseException:
         await cluster.close()
         raise

@@ -15,7 +15,7 @@ import os
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, aclosing, closing
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -23,16 +23,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from streamfm.arrays import Ints, Strings, offsets_of
-from streamfm.budget import MIB, Budget
+from streamfm.arrays import Ints
+from streamfm.budget import MIB
 from streamfm.errors import IndexFormatError, StorageError
-from streamfm.pipeline.backend import Operation, Sink, Traffic
+from streamfm.inputs import PatternBlock
+from streamfm.pipeline.backend import Batch, Operation, Resources, Sink, Traffic
 from streamfm.pipeline.index_file import IndexFile
 from streamfm.pipeline.memory import LEAST_BESIDE_HEAD
-from streamfm.pipeline.walks import walk_rows
+from streamfm.pipeline.walks import Finds, pieces_of, walk_rows
 from streamfm.shards.cluster import Allowance, Cluster
 from streamfm.shards.manifest import Shard
 from streamfm.storage import is_url
+from streamfm.storage.scratch import Parked, Scratch
 from streamfm.threads import Workers
 
 R = TypeVar("R")
@@ -68,9 +70,9 @@ class Runner(ABC):
 
     @abstractmethod
     def run(
-        self, shards: Sequence[Shard], shared: tuple[Any, ...], sink: Sink | None
-    ) -> AsyncGenerator[Any]:
-        """Yields `IndexFile.run(*shared)` of each shard. See `ShardSink` for the hits."""
+        self, shards: Sequence[Shard], operation: Operation[R], batch: Batch, sink: Sink | None
+    ) -> AsyncGenerator[list[Parked[R]]]:
+        """Yields `IndexFile.run` of each shard. See `ShardSink` for the hits."""
 
     @abstractmethod
     async def close(self) -> None:
@@ -101,11 +103,9 @@ class _Open(NamedTuple):
 class Local(Runner):
     """The runner without a cluster."""
 
-    def __init__(
-        self, shards: Sequence[Shard], budget: Budget, resident: int | None, workers: Workers
-    ) -> None:
+    def __init__(self, shards: Sequence[Shard], resources: Resources) -> None:
         super().__init__()
-        self._budget, self._workers = budget, workers
+        self._resources, budget, resident = resources, resources.budget, resources.resident
         self._open: dict[Shard, _Open] = {}
         heads, sizes = [s.entry.head for s in shards], [s.entry.size for s in shards]
         budget.require(max(heads) + LEAST_BESIDE_HEAD, "this collection")
@@ -118,9 +118,8 @@ class Local(Runner):
         self._resident = spare // 2 if self._size <= 2 * spare else 0
         if resident is not None:
             self._resident = min(resident, self._resident)
-        self.working_bytes = (
-            _LEAST_WORK + (spare - self._resident) * 3 // 4
-        )  # the rest is for buffers
+        # The last quarter is for buffers.
+        self.working_bytes = _LEAST_WORK + (spare - self._resident) * 3 // 4
 
     async def call(
         self, operation: Callable[..., Awaitable[R]], calls: Iterable[ShardCall], *shared: Any
@@ -139,10 +138,10 @@ class Local(Runner):
             yield shard, result
 
     async def run(
-        self, shards: Sequence[Shard], shared: tuple[Any, ...], sink: Sink | None
-    ) -> AsyncGenerator[Any]:
+        self, shards: Sequence[Shard], operation: Operation[R], batch: Batch, sink: Sink | None
+    ) -> AsyncGenerator[list[Parked[R]]]:
         calls = ((shard, (sink and ShardSink(sink, shard),)) for shard in shards)
-        async with aclosing(self.call(IndexFile.run, calls, *shared)) as answers:
+        async with aclosing(self.call(IndexFile.run, calls, operation, batch)) as answers:
             async for _, result in answers:
                 yield result
 
@@ -162,10 +161,13 @@ class Local(Runner):
             if self._keep:
                 resident = self._resident * shard.entry.size // self._size
                 others = self._heads - shard.entry.head + self._resident - resident
-            budget = replace(self._budget, size=self._budget.size - others)
+            budget = replace(self._resources.budget, size=self._resources.budget.size - others)
             async with AsyncExitStack() as stack:
                 producer = await stack.enter_async_context(shard.opened())
-                file = await IndexFile.open(producer, budget, resident, self._workers)
+                file = await IndexFile.open(
+                    producer, replace(self._resources, budget=budget, resident=resident)
+                )
+                stack.push_async_callback(file.close)
                 self._open[shard] = _Open(file, stack.pop_all(), [0, 0, 0])
         return self._open[shard]
 
@@ -186,24 +188,27 @@ class Remote(Runner):
     """The runner on a cluster."""
 
     def __init__(
-        self,
-        cluster: Cluster,
-        budget: Budget,
-        share: int | None,
-        resident: int | None,
-        workers: Workers,
+        self, cluster: Cluster, resources: Resources, threads: int, share: int | None
     ) -> None:
         """A batch fits this process's budget, and the `share` that a worker gives a task."""
         super().__init__()
+        budget = resources.budget
         budget.require(2 * _LEAST_WORK, "this collection")
-        self._cluster, self._resident, self._workers = cluster, resident, workers
+        self._cluster, self._resident, self._workers = (
+            cluster,
+            resources.resident,
+            resources.workers,
+        )
+        self._scratch_size = resources.scratch.limit // threads
         self.working_bytes = max(min(budget.size, share or budget.size) * 3 // 4, _LEAST_WORK)
 
     async def call(
         self, operation: Callable[..., Awaitable[R]], calls: Iterable[ShardCall], *shared: Any
     ) -> AsyncGenerator[tuple[Shard, R]]:
         ahead = _TASKS_PER_THREAD * (await self._cluster.capacity())[0]
-        waiting = (_Task(operation, shard, own, self._resident) for shard, own in calls)
+        waiting = (
+            _Task(operation, shard, own, self._resident, self._scratch_size) for shard, own in calls
+        )
         running: deque[tuple[Shard, Any]] = deque()
         with closing(self._cluster.group(operation.__name__, *shared)) as group:
             while (new := list(islice(waiting, ahead - len(running)))) or running:
@@ -215,15 +220,22 @@ class Remote(Runner):
                 yield shard, result
 
     async def run(
-        self, shards: Sequence[Shard], shared: tuple[Any, ...], sink: Sink | None
-    ) -> AsyncGenerator[Any]:
+        self, shards: Sequence[Shard], operation: Operation[R], batch: Batch, sink: Sink | None
+    ) -> AsyncGenerator[list[Parked[R]]]:
         most = min(self.working_bytes // _HIT_BYTES, MOST_HITS)
         calls = ((shard, (most,)) for shard in shards)
-        async with aclosing(self.call(search, calls, *shared)) as answers:
+        blocks = (part.content.load() for part in batch.parts)  # the workers need no names
+        parts = [
+            p._replace(content=Parked(PatternBlock(b.patterns, b.patterns)))
+            for p, b in zip(batch.parts, blocks, strict=True)
+        ]
+        async with aclosing(
+            self.call(search, calls, operation, replace(batch, parts=parts), sink is not None)
+        ) as answers:
             async for shard, (result, hits, deferred) in answers:
                 if sink and (hits.size or deferred.size):
                     await self._hand_over(
-                        shard, hits, _pieces(deferred, most), ShardSink(sink, shard)
+                        shard, hits, pieces_of([deferred], most), ShardSink(sink, shard)
                     )
                 yield result
 
@@ -249,14 +261,19 @@ class _Task:
     shard: Shard
     own: tuple[Any, ...]
     resident: int | None
+    scratch_size: int
 
     def __call__(self, allowance: Allowance, *shared: Any) -> tuple[Any, Traffic]:
-        return asyncio.run(self._answer(allowance.budget, shared))
+        scratch = Scratch(allowance.scratch, self.scratch_size)
+        return asyncio.run(
+            self._answer(Resources(allowance.budget, self.resident, Workers(1), scratch), shared)
+        )
 
-    async def _answer(self, budget: Budget, shared: tuple[Any, ...]) -> tuple[Any, Traffic]:
-        with closing(Workers(1)) as workers:
-            async with self.shard.opened() as producer:
-                file = await IndexFile.open(producer, budget, self.resident, workers)
+    async def _answer(self, resources: Resources, shared: tuple[Any, ...]) -> tuple[Any, Traffic]:
+        with closing(resources):
+            async with self.shard.opened() as producer, AsyncExitStack() as stack:
+                file = await IndexFile.open(producer, resources)
+                stack.push_async_callback(file.close)
                 return await self.operation(file, *shared, *self.own), file.traffic
 
 
@@ -279,27 +296,22 @@ class _Parcel(Sink):
 
 
 async def search(
-    file: IndexFile, operation: Operation[R], patterns: Strings, held_bytes: int, most: int
-) -> tuple[R, Ints, Ints]:
-    """A task: the operation's result on one shard, its hits, and the rows that it deferred."""
-    result = await file.run(operation, patterns, held_bytes, parcel := _Parcel(most))
-    return result, np.hstack(parcel.hits), np.hstack(parcel.deferred)
+    file: IndexFile, operation: Operation[R], batch: Batch, locating: bool, most: int
+) -> tuple[list[Parked[R]], Ints, Ints]:
+    """A task: the operation's results on one shard, its hits, and the rows that it deferred."""
+    parcel = _Parcel(most)
+    results = await file.run(operation, batch, parcel if locating else None)
+    return (
+        [Parked(result.load()) for result in results],
+        np.hstack(parcel.hits),
+        np.hstack(parcel.deferred),
+    )
 
 
 async def walk(file: IndexFile, rows: Ints) -> Ints:
     """A task: the hits of deferred rows."""
-    await walk_rows(
-        file.scheduler, rows[0], rows[1], rows[2], file.working_bytes // 2, parcel := _Parcel(0)
-    )
+    parcel = _Parcel(int(rows[2].sum()))
+    with closing(Finds(parcel, rows.nbytes * 3, file.resources.scratch)) as finds:
+        finds.add_rows(*rows)
+        await walk_rows(file.scheduler, finds)
     return np.hstack(parcel.hits)
-
-
-def _pieces(deferred: Ints, most: int) -> Iterator[Ints]:
-    """Cuts deferred rows into pieces of at most `most` hits."""
-    labels, rows, sizes = deferred
-    offsets = offsets_of(sizes)
-    for start in range(0, int(offsets[-1]), most):
-        first = int(np.searchsorted(offsets, start, "right")) - 1
-        own = slice(first, min(int(np.searchsorted(offsets, start + most)), len(sizes)))
-        cuts = offsets[own.start : own.stop + 1].clip(start, start + most)
-        yield np.stack([labels[own], rows[own] + cuts[:-1] - offsets[own], np.diff(cuts)])

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from streamfm.build.layout import Sizes
-from streamfm.errors import MemoryBudgetError
-from streamfm.pipeline.index_file import Searcher
+from streamfm.pipeline.arena import Arena
 from streamfm.pipeline.sorter import INTEGER, PAIR, ArrayFile, ascending
 from tests.build.support import SMALL, answers, assert_holds, build, names_in, patterns_of
 from tests.cases import TINY, random_case
@@ -85,19 +84,17 @@ def test_random_blocks_and_appends(tmp_path, seed):
     assert names == [b"r%d" % number for part in parts for number in range(len(part))]
 
 
-def test_a_pass_that_proves_too_big_is_taken_again(tmp_path, monkeypatch):
-    stream, calls = Searcher.stream, []
+def test_a_run_that_finds_no_space_is_taken_again(tmp_path, monkeypatch):
+    file, calls = Arena.file, []
 
-    async def failing_late(self, *arguments, **options):
-        await stream(self, *arguments, **options)
+    def sometimes_full(self, *arguments):
         calls.append(None)
-        if len(calls) % 3 == 0:
-            raise MemoryBudgetError("a pattern is too long for the budget")
+        return None if len(calls) % 7 == 0 else file(self, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Searcher, "stream", failing_late)
+        patch.setattr(Arena, "file", sometimes_full)
         build(tmp_path / "x.sfm", TEXTS["periodic"], sizes=SMALL)
-    assert len(calls) > 3
+    assert len(calls) > 7
     agree(tmp_path, TEXTS["periodic"], [b"ab", b"aab", b"bab"])
 
 

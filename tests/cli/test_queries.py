@@ -121,7 +121,7 @@ def test_max_hits_says_when_it_cuts(cli):
 
 def test_many_batches_agree_with_the_oracle(cli):
     rng = random.Random(1)
-    text = "".join(rng.choices("ACGT", k=2000))
+    text = "".join(rng.choices("ACGT", k=6000))
     patterns = ["".join(rng.choices("ACGT", k=rng.randint(6, 14))) for _ in range(30_000)]
     Path("big.fa").write_text(f">r\n{text}\n")
     Path("p").write_text("\n".join(patterns))

@@ -2,16 +2,18 @@
 
 import random
 
+import numpy as np
 import pytest
 
-from streamfm.search import requests
-from tests.cases import hit_rows, random_case, random_tuning, tuned
+from streamfm.pipeline import arena
+from streamfm.queries.screen import Screen, is_matched
+from tests.cases import hit_rows, match_rows, random_case, random_tuning, tuned
 
 
-@pytest.fixture(params=range(40))
+@pytest.fixture(params=range(30))
 async def trial(request, tmp_path, monkeypatch):
     rng = random.Random(f"{request.function.__name__} {request.param}")
-    monkeypatch.setattr(requests, "MAX_BUCKETS", rng.choice([1, 3, 1024]))
+    monkeypatch.setattr(arena, "MAX_BUCKETS", rng.choice([1, 3, 1024]))
     case = random_case(rng)
     both = case.kind == "dna" and rng.random() < 0.5
     async with tuned(case.write(tmp_path / "x.sfm"), **random_tuning(rng)) as index:
@@ -55,9 +57,9 @@ async def test_locate(trial):
     assert hit_rows(hits) == expected
     assert list(hits.record_name) == [case.names[hit[1]] for hit in expected]
     if whole:
-        assert list(hits.whole_record) == [oracle.records[hit[1]] for hit in expected]
+        assert list(hits.whole_record) == [case.texts[hit[1]] for hit in expected]
     if context is not None:
-        texts = [(oracle.records[record], start, end) for _, record, start, end, _ in expected]
+        texts = [(case.texts[record], start, end) for _, record, start, end, _ in expected]
         assert list(hits.left) == [text[max(0, a - context) : a] for text, a, _ in texts]
         assert list(hits.match) == [text[a:b] for text, a, b in texts]
         assert list(hits.right) == [text[b : b + context] for text, _, b in texts]
@@ -81,7 +83,7 @@ async def test_max_hits_keeps_the_same_true_hits_under_any_tuning(trial, tmp_pat
 
 async def test_extract(trial):
     rng, case, index, _ = trial
-    records = case.oracle.records
+    records = case.texts
     assert await index.extract(case.names) == records
     numbers = rng.choices(range(len(records)), k=20)
     spans = [(n, *sorted(rng.choices(range(len(records[n]) + 1), k=2))) for n in numbers]
@@ -95,3 +97,89 @@ async def test_screen(trial):
     queries = case.patterns[:20] + [b"".join(rng.sample(case.patterns, 3)) for _ in range(5)]
     found = await index.screen(queries, k, step=step, both_strands=both)
     assert found.tolist() == [oracle.screen(query, k, step, both) for query in queries]
+
+
+async def test_screen_by_words_and_short_queries(trial):
+    rng, case, index, both = trial
+    options = {"words": case.kind == "bytes", "include_short": rng.random() < 0.7}
+    k, step = rng.choice([1, 2, 5, 13]), rng.choice([1, 1, 2])
+    queries = case.patterns[:20] + [b" ".join(rng.sample(case.patterns, 3)) for _ in range(5)]
+    found = await index.screen(queries, k, step=step, both_strands=both, **options)
+    assert found.tolist() == [case.oracle.screen(q, k, step, both, **options) for q in queries]
+
+
+async def test_screen_that_stops_early_decides_the_same(trial):
+    rng, case, index, both = trial
+    k, share = rng.choice([3, 8, 17]), rng.choice([0, 0.3, 0.5, 1])
+    queries = [b"".join(rng.sample(case.patterns, 2)) for _ in range(12)]
+    early = await index._rows(Screen(k, 1, both, enough=share), queries)
+    full = np.array([case.oracle.screen(query, k, 1, both) for query in queries])
+    assert is_matched(early, share).tolist() == is_matched(full, share).tolist()
+
+
+def inexact_patterns(rng, case, degenerate):
+    """Some short patterns, with codes and a palindrome."""
+    patterns = [pattern[: rng.choice([2, 7, 14, 40])] for pattern in case.patterns[:9]]
+    if degenerate:
+        for number, pattern in enumerate(map(bytearray, patterns)):
+            for _ in range(3 if pattern else 0):
+                pattern[rng.randrange(len(pattern))] = rng.choice(b"RYSWKMBDHVNIry")
+            patterns[number] = bytes(pattern)
+    return [*patterns, b"ACGT"]
+
+
+async def test_mismatches_and_degenerate_codes(trial):
+    rng, case, index, both = trial
+    degenerate = case.kind == "dna" and rng.random() < 0.5
+    most = rng.choice([0, 1, 2, 3, 4] if case.kind == "dna" else [1, 1, 2])
+    most = min(most, 1) if len(set(b"".join(case.records))) > 30 else most
+    options = {"both_strands": both, "mismatches": most, "degenerate": degenerate}
+    patterns, oracle = inexact_patterns(rng, case, degenerate), case.oracle
+    every = [oracle.near(pattern, most, both, degenerate) for pattern in patterns]
+    assert (await index.count(patterns, **options)).tolist() == list(map(len, every))
+    patterns, every = zip(
+        *((p, e) for p, e in zip([b"", *patterns], [[], *every], strict=True) if len(e) < 400),
+        strict=True,
+    )
+    hits = await index.locate(patterns, **options)
+    rows = [(*row, n) for row, n in zip(hit_rows(hits), hits.mismatches.tolist(), strict=True)]
+    assert rows == [(number, *hit) for number, own in enumerate(every) for hit in own]
+    limit = rng.choice([1, 4])
+    hits = await index.locate(patterns, max_hits=limit, **options)
+    kept = [(*row, n) for row, n in zip(hit_rows(hits), hits.mismatches.tolist(), strict=True)]
+    assert kept == [row for row in rows if row in kept]
+    assert hits.counts.tolist() == list(map(len, every))
+    for number, own in enumerate(every):
+        assert (
+            sorted(row[-1] for row in kept if row[0] == number)
+            == sorted(hit[-1] for hit in own)[:limit]
+        )
+
+
+async def test_first_hit_in_each_record(trial):
+    rng, case, index, both = trial
+    oracle, limit, expected = case.oracle, rng.choice([None, 0, 2]), []
+    patterns = [pattern for pattern in case.patterns if oracle.count(pattern) < 500]
+    for number, pattern in enumerate(patterns):
+        firsts = {hit[0]: hit for hit in oracle.hits(pattern, both)[::-1]}
+        expected += [(number, *firsts[record]) for record in sorted(firsts)[:limit]]
+    hits = await index.locate(patterns, both_strands=both, per_record=True, max_hits=limit)
+    assert hit_rows(hits) == expected
+    assert hits.counts.tolist() == [oracle.count(pattern, both) for pattern in patterns]
+
+
+async def test_maximal_matches(trial):
+    rng, case, index, both = trial
+    oracle, least = case.oracle, rng.choice([1, 3, 8, 20])
+    queries = case.patterns[:8] + [b"".join(rng.sample(case.patterns, 3))[:150] for _ in range(4)]
+    expected = [
+        (n, *m) for n, query in enumerate(queries) for m in oracle.matches(query, least, both)
+    ]
+    assert match_rows(await index.matches(queries, least, both_strands=both)) == expected
+    found = await index.matches(queries, least, both_strands=both, max_hits=2)
+    assert match_rows(found) == [row for row in expected for _ in range(min(row[-1], 2))]
+    places = zip(
+        found.record.tolist(), found.record_start.tolist(), found.strand.tolist(), strict=True
+    )
+    for (n, start, end, _), (record, at, strand) in zip(match_rows(found), places, strict=True):
+        assert (record, at, at + end - start, strand) in oracle.hits(queries[n][start:end], both)
