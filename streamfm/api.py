@@ -19,7 +19,7 @@ from streamfm.pipeline.backend import Backend, Resources
 from streamfm.pipeline.index_file import IndexFile
 from streamfm.pipeline.info import Info, Stats
 from streamfm.pipeline.producer import Producer
-from streamfm.queries.batches import Patterns
+from streamfm.queries.blocks import Patterns
 from streamfm.queries.count import Count, Estimate, Intervals
 from streamfm.queries.extract import Region, extract_texts
 from streamfm.queries.hits import Hits, join_blocks

@@ -312,7 +312,7 @@ def compile_kernels(**given: Any) -> None:
     \b
       streamfm compile --quiet
     """
-    _run("builds", "compile_all", given)
+    _run("kernels", "compile_all", given)
 
 
 def _check_patterns(target: Target, source: PatternInput, mate: str | None = None) -> None:

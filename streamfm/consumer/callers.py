@@ -22,7 +22,7 @@ from streamfm.consumer.answers import (
 from streamfm.consumer.batcher import Batcher
 from streamfm.consumer.messages import FAULTS, described, parse_object, reply_fields
 from streamfm.errors import InputError
-from streamfm.queries.batches import Pattern, as_bytes
+from streamfm.queries.blocks import Pattern, as_bytes
 from streamfm.queries.count import Count, Estimate, Intervals
 from streamfm.queries.extract import Region
 from streamfm.queries.hits import Hits

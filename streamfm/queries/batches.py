@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from typing import Any
 
 import numpy as np
 
-from streamfm.arrays import Ints, Strings
+from streamfm.arrays import Ints
 from streamfm.errors import MemoryBudgetError
 from streamfm.inputs import PatternBlock
 from streamfm.pipeline.backend import Backend, Batch, Part
+from streamfm.queries.blocks import Patterns, blocks_of
 from streamfm.queries.query import Query
 from streamfm.storage.scratch import Parked
 
-Pattern = str | bytes | bytearray | memoryview
-#: The command line passes whole blocks, so that Python never sees its patterns one by one.
-Patterns = Iterable[Pattern | PatternBlock] | AsyncIterable[Pattern | PatternBlock]
-_BLOCK_BYTES = 1 << 18
 _SYMBOL_BYTES = 16  # of a long pattern: its copies, its strands as columns, and their links
 _LEAST_PART = 1 << 20  # of cost; a smaller one is not worth a thread
 
@@ -41,7 +38,7 @@ async def batches(
     Cancelling or closing drops the patterns that were read and not yet yielded.
     """
     gathering = _Gathering(backend, query, held_bytes)
-    async with aclosing(_blocks(patterns)) as blocks:
+    async with aclosing(blocks_of(patterns)) as blocks:
         async for block in blocks:
             loads = _loads(backend, query, block := prepare(block))
             while len(block):
@@ -158,52 +155,3 @@ async def _refuse(
             break
     why = "the patterns do not fit one batch"
     raise backend.second_pass_error(why, locating=query.locating, needed=needed and needed * 5 // 4)
-
-
-async def _blocks(patterns: Patterns) -> AsyncGenerator[PatternBlock]:
-    if isinstance(patterns, Pattern):
-        raise TypeError("expected a list of patterns, but got one pattern; put it in a list")
-    packer = _Packer()
-    if isinstance(patterns, AsyncIterable):
-        async for pattern in patterns:
-            for block in packer.add(pattern):
-                yield block
-    else:
-        for pattern in patterns:
-            for block in packer.add(pattern):
-                yield block
-                await asyncio.sleep(0)
-    for block in packer.flush():
-        yield block
-
-
-class _Packer:
-    """Packs single patterns into blocks."""
-
-    def __init__(self) -> None:
-        self._patterns: list[bytes] = []
-        self._size = 0
-
-    def add(self, pattern: Pattern | PatternBlock) -> list[PatternBlock]:
-        if isinstance(pattern, PatternBlock):
-            return [*self.flush(), pattern]
-        self._patterns.append(data := as_bytes(pattern))
-        self._size += len(data) + 40
-        return self.flush() if self._size >= _BLOCK_BYTES else []
-
-    def flush(self) -> list[PatternBlock]:
-        packed = Strings.of(self._patterns)
-        self._patterns, self._size = [], 0
-        return [PatternBlock(packed, packed, None)] if len(packed) else []
-
-
-def as_bytes(text: Pattern) -> bytes:
-    """A pattern or a name as bytes. A `str` is encoded as UTF-8."""
-    if isinstance(text, str):
-        try:
-            return text.encode(errors="surrogateescape")
-        except UnicodeEncodeError:
-            return text.encode(errors="surrogatepass")
-    if isinstance(text, Pattern):
-        return bytes(text)
-    raise TypeError(f"expected str or bytes, not {type(text).__name__}")

@@ -14,7 +14,7 @@ from streamfm.arrays import Bytes, Ints, Strings, offsets_of, ranges, runs
 from streamfm.errors import InputError, MemoryBudgetError, printable
 from streamfm.jit import kernel
 from streamfm.pipeline.backend import Backend
-from streamfm.queries.batches import as_bytes
+from streamfm.queries.blocks import as_bytes
 from streamfm.queries.query import require_samples
 
 #: `NAME`; `NAME:START-END`, 1-based and inclusive; `(name, start, end)`, 0-based and half-open.

@@ -12,7 +12,8 @@ from streamfm.errors import IndexChangedError, UsageError
 from streamfm.inputs import PatternBlock
 from streamfm.pipeline.backend import Backend, Traffic
 from streamfm.pipeline.info import Stats
-from streamfm.queries.batches import Patterns, batches
+from streamfm.queries.batches import batches
+from streamfm.queries.blocks import Patterns
 from streamfm.queries.query import Answer, Query
 
 T = TypeVar("T")

@@ -1,0 +1,68 @@
+"""`compile`: runs every kind of job on tiny files, which compiles each kernel that they call."""
+
+from __future__ import annotations
+
+import random
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numba
+
+from streamfm.api import open_index
+from streamfm.budget import Budget
+from streamfm.build.driver import run_build
+from streamfm.build.layout import Layout, Sizes
+from streamfm.build.settings import Build
+from streamfm.cli.rows import table
+from streamfm.cli.runner import Invocation
+from streamfm.errors import StorageError
+from streamfm.format.alphabet import Alphabet
+from streamfm.jit import KERNELS
+
+_LENGTH = 3000
+_LAYOUT = Layout((1024, 128), 2)  # two tables, as a large index has
+_SIZES = Sizes(block=4 * _LENGTH, slab=1 << 16, run=1 << 16)  # so that it takes several blocks
+
+
+async def compile_all(invocation: Invocation) -> None:
+    """Fails if the kernels cannot be kept. Cancelling keeps those that are done."""
+    invocation.console.progress("compiling", 0, None)
+    with tempfile.TemporaryDirectory() as folder:
+        for kind, letters in ("dna", "ACGT"), ("bytes", "abcdefgh "):
+            text = "".join(random.Random(0).choices(letters, k=_LENGTH))
+            await _exercise(Path(folder, kind), kind, text)
+    narrow, wide = numba.int32[::1], numba.int64[::1]
+    for kernel in KERNELS:  # the largest blocks of a build have wide suffix arrays
+        for signature in kernel.signatures * (kernel.__module__ == "streamfm.build.suffixes"):
+            kernel.compile(tuple(wide if kind == narrow else kind for kind in signature))
+    if any(getattr(kernel._cache, "unsaved", True) for kernel in KERNELS):
+        raise StorageError(
+            "the compiled kernels could not be saved; run this as a user who may write to the "
+            "installation, or set NUMBA_CACHE_DIR to a writable folder"
+        )
+    invocation.console.notice(f"{len(KERNELS)} kernels are compiled")
+
+
+async def _exercise(path: Path, kind: str, text: str) -> None:
+    source = path.with_suffix(".fa")
+    build = Build(
+        path, Alphabet.of(kind), Budget(1 << 28), layout=_LAYOUT, append=True, sizes=_SIZES
+    )
+    for name in "first", "second":  # the second is appended
+        source.write_text(f">{name}\n{text}\n")
+        await run_build(
+            replace(build, inputs=[str(source)], reading={"alphabet": kind}), None, None
+        )
+    patterns = [text[at : at + length] for at in range(0, 2000, 50) for length in (8, 100)]
+    for resident in 0, None:
+        async with open_index(path, resident=resident) as index:
+            both = kind == "dna"
+            await index.count(patterns, both_strands=both)
+            await index.estimate(patterns)
+            await index.screen(patterns, 20, words=not both)
+            await index.count(patterns, mismatches=1, degenerate=both)
+            await index.matches(patterns, 20)
+            await index.extract(["first"])
+            hits = await index.locate(patterns, both_strands=both, context=2)
+    list(table({"name": hits.record_name}, as_json=False))
