@@ -1,7 +1,8 @@
 """How kernels are compiled, and the machine instructions that numba does not offer.
 
-Kernels do no bounds checks. They hold every integer, bit masks too, as a signed 64-bit value,
-because numba turns a mix of signed and unsigned into floats; `shift_right` is the unsigned shift.
+Kernels check bounds only if `NUMBA_BOUNDSCHECK=1` is set. They hold every integer, bit masks too,
+as a signed 64-bit value, because numba turns a mix of signed and unsigned into floats;
+`shift_right` is the unsigned shift.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import do_boundscheck
 from numba.extending import intrinsic
 
 from streamfm.arrays import Bytes, Ints
@@ -54,14 +56,21 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
 
 
-def _instruction(result: Any, *, arrays: int = 0) -> Callable[[Any], Any]:
+def _instruction(result: Any, *, arrays: int = 0, reach: int = 0) -> Callable[[Any], Any]:
     """Makes an intrinsic from a code generator `(builder, *operands)`.
 
     The first `arrays` arguments arrive as pointers to their data, the rest as 64-bit integers.
+    It touches `reach` bytes of the first argument, from the element that the second one names.
     """
 
     def declare(generate: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            if reach and context.enable_boundscheck:
+                kind, index = signature.args[0], values[1]
+                length = context.make_array(kind)(context, builder, values[0]).nitems
+                last = builder.add(index, _I64(8 * reach // kind.dtype.bitwidth - 1))
+                for element in index, last:
+                    do_boundscheck(context, builder, element, length)
             operands = [
                 context.make_array(kind)(context, builder, value).data if i < arrays else value
                 for i, (kind, value) in enumerate(zip(signature.args, values, strict=True))
@@ -137,10 +146,12 @@ multiply_high: Callable[[int, int], int] = _instruction(types.int64)(_multiply_h
 #: Starts loading the element at a flat index into the cache. Any index is safe.
 prefetch: Callable[[Any, int], None] = _instruction(types.void, arrays=1)(_prefetch)
 #: The eight bytes at any offset, as a little-endian word.
-load_word: Callable[[Bytes, int], int] = _instruction(types.int64, arrays=1)(_load_word)
-store_word: Callable[[Bytes, int, int], None] = _instruction(types.void, arrays=1)(_store_word)
+load_word: Callable[[Bytes, int], int] = _instruction(types.int64, arrays=1, reach=8)(_load_word)
+store_word: Callable[[Bytes, int, int], None] = _instruction(types.void, arrays=1, reach=8)(
+    _store_word
+)
 #: Bit `i` tells whether the `i`-th of the 64 bytes at an offset equals the value.
-equal_mask: Callable[[Bytes | Ints, int, int], int] = _instruction(types.int64, arrays=1)(
+equal_mask: Callable[[Bytes | Ints, int, int], int] = _instruction(types.int64, arrays=1, reach=64)(
     _equal_mask
 )
 #: Marks an index as not negative, which spares numba's test for indexing from the end.

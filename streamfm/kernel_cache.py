@@ -39,12 +39,16 @@ def attach_cache(kernel: Any) -> None:
 
 
 def cache_folders(source: Path) -> list[Path]:
-    """Where the kernels of a source file are looked for. The first writable one gets new ones."""
+    """Where the kernels of a source file are looked for. The first writable one gets new ones.
+
+    Those that check bounds have folders of their own, so that neither kind removes the other.
+    """
     own = f"{source.parent.name}-{hashlib.sha256(bytes(source.parent)).hexdigest()[:16]}"
-    if numba.config.CACHE_DIR:
-        return [Path(numba.config.CACHE_DIR, own)]
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    return [source.parent / "__pycache__", *[user / "streamfm" / own] * user.is_absolute()]
+    folders = [source.parent / "__pycache__", *[user / "streamfm" / own] * user.is_absolute()]
+    if numba.config.CACHE_DIR:
+        folders = [Path(numba.config.CACHE_DIR, own)]
+    return [folder / "checked" for folder in folders] if numba.config.BOUNDSCHECK else folders
 
 
 class KernelCache(caching.NullCache):  # type: ignore[misc]
