@@ -17,7 +17,6 @@ from streamfm.arrays import Bytes, Ints
 from streamfm.errors import IndexFormatError
 from streamfm.format.header import (
     CHECKSUM_BYTES,
-    MAX_FILE_BYTES,
     PAGE_PIECES,
     Header,
     Kind,
@@ -100,25 +99,20 @@ def page_ranges(section: Section, pages: Ints) -> tuple[Ints, Ints]:
     return starts, np.minimum(starts + PAGE_BYTES, section.offset + directory_bytes(section.pieces))
 
 
-def piece_ranges(pages: Chunk, pieces: Ints, section: Section | None = None) -> tuple[Ints, Ints]:
+def piece_ranges(pages: Chunk, pieces: Ints, section: Section) -> tuple[Ints, Ints]:
     """Where these pieces start and end in the file, from the pages that describe them.
 
-    The ranges ascend, and each has room for a checksum. Given their section, they also lie inside
-    it, and none is larger than a piece of it can be.
+    The ranges ascend and lie inside the section. Each has room for a checksum, and none is larger
+    than a piece of the section can be.
     """
     entries = pages.data.view(np.int64)
     page_starts = pages.offsets[np.searchsorted(pages.numbers, pieces // PAGE_PIECES)] // 8
     at = page_starts + pieces % PAGE_PIECES
     starts, ends = entries[at], entries[at + 1]
-    low, high, largest = 0, MAX_FILE_BYTES, MAX_FILE_BYTES
-    if section:
-        low, high = section.offset + directory_bytes(section.pieces), section.end
-        largest = section.largest_piece
-    sizes = ends - starts
-    wrong = (starts < low) | (ends > high) | (ends < starts)
-    wrong |= (sizes < CHECKSUM_BYTES) | (sizes > largest)
+    low, sizes = section.offset + directory_bytes(section.pieces), ends - starts
+    wrong = (starts < low) | (ends > section.end) | (ends < starts)
+    wrong |= (sizes < CHECKSUM_BYTES) | (sizes > section.largest_piece)
     wrong[1:] |= starts[1:] < ends[:-1]
     if wrong.any():
-        number, what = pieces[wrong.argmax()], "has an impossible place in the directory"
-        raise bad_piece(section, number, what) if section else BadPiece(f"piece {number} {what}")
+        raise bad_piece(section, pieces[wrong.argmax()], "has an impossible place in the directory")
     return starts, ends
