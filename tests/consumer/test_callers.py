@@ -132,7 +132,7 @@ async def test_closing_answers_even_those_who_wait_for_room(index):
 
 
 async def test_a_storage_fault_fails_its_batch_only(served, http_server, genome):
-    async with open_index(served, resident=0) as index, Consumer(index) as consumer:
+    async with open_index(served, resident=0, scratch_size=0) as index, Consumer(index) as consumer:
         http_server.inject(*[Fault(status=403)] * 100)
         with pytest.raises(streamfm.StorageError):
             await consumer.count(genome.records[1])
@@ -156,22 +156,23 @@ async def test_it_moves_to_a_new_index_but_not_to_a_broken_one(tmp_path, caplog)
 
 
 async def test_a_url_replaced_between_two_looks_is_asked_again(served, http_server, genome):
-    async with open_index(served, resident=0) as index, Consumer(index) as consumer:
+    async with open_index(served, resident=0, scratch_size=0) as index, Consumer(index) as consumer:
         assert await consumer.count(genome.records[1]) == 1
         new = write_index(http_server.folder / "new", [genome.records[1]] * 300)
         os.replace(new, http_server.folder / genome.path.name)
         assert await consumer.count(genome.records[1]) == 300
 
 
-async def test_a_stream_is_served_only_if_it_is_resident(genome):
+async def test_a_stream_is_served_only_if_it_is_resident_or_copied(genome):
     async def stream():
         yield genome.path.read_bytes()
 
-    async with open_index(stream(), resident=0) as index:
+    async with open_index(stream(), resident=0, scratch_size=0) as index:
         with pytest.raises(streamfm.OnePassError, match="a consumer makes many passes"):
             Consumer(index)
-    async with open_index(stream()) as index, Consumer(index) as consumer:
-        assert [await consumer.count(genome.records[1]) for _ in range(2)] == [1, 1]
+    for options in {"scratch_size": 0}, {"resident": 0}:
+        async with open_index(stream(), **options) as index, Consumer(index) as consumer:
+            assert [await consumer.count(genome.records[1]) for _ in range(2)] == [1, 1]
 
 
 async def test_a_queue_is_drained_until_none(index, genome):

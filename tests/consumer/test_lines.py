@@ -100,7 +100,8 @@ def test_the_memory_that_a_refusal_names_serves_many_batches(consume, genome, tm
 
 
 def test_sigterm_finishes_the_batch_in_hand(consume, served, http_server, genome):
-    process, request = consume(served, "--resident", 0), {"pattern": genome.records[1].decode()}
+    process = consume(served, "--resident", 0, "--scratch-size", 0)
+    request = {"pattern": genome.records[1].decode()}
     assert ask(process, request)["count"] == 1
     http_server.speed, before = Speed(latency=0.2), len(http_server.log)
     process.stdin.write(json.dumps(request).encode() + b'\n{"half')

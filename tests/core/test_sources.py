@@ -67,12 +67,16 @@ async def piped(path):
         yield data[start : start + 5000]
 
 
+def without_scratch(genome, **options):
+    return open_index(piped(genome.path), scratch_size=0, **options)
+
+
 async def test_a_pipe_refuses_a_second_batch_before_the_first_and_names_a_budget(genome):
     patterns = genome.patterns(100, 100) * 40
-    async with open_index(piped(genome.path), memory="13M", resident=0) as index:
+    async with without_scratch(genome, memory="13M", resident=0) as index:
         with pytest.raises(OnePassError, match="do not fit one batch") as refusal:
             await anext(index.count_stream(patterns))
-    async with open_index(piped(genome.path), memory=str(refusal.value).split('"')[1]) as index:
+    async with without_scratch(genome, memory=str(refusal.value).split('"')[1]) as index:
         assert (await index.count(patterns)).tolist() == genome.counts(patterns[:100]) * 40
 
 
@@ -85,15 +89,15 @@ async def test_a_pipe_refuses_a_second_batch_before_the_first_and_names_a_budget
     ],
 )
 async def test_a_streamed_pipe_says_why_it_cannot_walk(genome, query, why):
-    async with open_index(piped(genome.path), resident=0) as index:
+    async with without_scratch(genome, resident=0) as index:
         with pytest.raises(OnePassError, match=why) as refusal:
             await query(index)
-    async with open_index(piped(genome.path), memory=str(refusal.value).split('"')[1]) as index:
+    async with without_scratch(genome, memory=str(refusal.value).split('"')[1]) as index:
         assert await query(index) is not None
 
 
 async def test_a_streamed_pipe_refuses_a_second_query(genome):
-    async with open_index(piped(genome.path), resident=0) as index:
+    async with without_scratch(genome, resident=0) as index:
         await index.count(genome.patterns(100, 25))
         with pytest.raises(OnePassError, match="needs another pass"):
             await index.count(genome.patterns(100, 25))
@@ -111,14 +115,14 @@ async def test_passing_faults_change_no_count(genome, http_server, served, fault
     patterns = genome.patterns(500, 25)
     http_server.ranges = ranges
     http_server.inject(*[fault, Fault()] * 4)
-    async with open_index(served, resident=0) as index:
+    async with open_index(served, resident=0, scratch_size=0) as index:
         for _ in range(2):
             assert (await index.count(patterns)).tolist() == genome.counts(patterns)
 
 
 async def test_a_lasting_fault_fails_its_query_only(genome, http_server, served):
     patterns = genome.patterns(500, 25)
-    async with open_index(served, resident=0) as index:
+    async with open_index(served, resident=0, scratch_size=0) as index:
         http_server.inject(Fault(status=403))
         with pytest.raises(StorageError, match="403"):
             await index.count(patterns)
