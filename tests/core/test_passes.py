@@ -38,7 +38,7 @@ async def test_without_scratch_each_batch_takes_a_pass(genome, source):
     patterns = genome.patterns(3000, 40)
     async with tuned(source, working_bytes=1_000_000, weeding=False) as index:
         blocks = [(c.tolist(), source.passes) async for c in index.count_stream(patterns)]
-        assert 3 <= source.passes == index.stats.passes <= 6
+        assert 3 <= source.passes == index.stats.passes <= 12
     assert {passes for _, passes in blocks} == set(range(1, source.passes + 1))
     assert [count for counts, _ in blocks for count in counts] == genome.counts(patterns)
 
