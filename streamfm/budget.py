@@ -71,9 +71,7 @@ class Budget:
 
 
 def available_memory() -> int:
-    """What the machine has free, or less if this process's cgroups or its address
-    space allow less.
-    """
+    """What the machine has free, as far as this process's cgroups and address space allow."""
     limits = []
     with suppress(OSError, TypeError):
         found = re.search(r"MemAvailable: *(\d+)", Path("/proc/meminfo").read_text())
@@ -86,10 +84,13 @@ def available_memory() -> int:
     for folder in _cgroups():
         stat = _words(folder / "memory.stat")
         facts = dict(zip(stat[::2], stat[1::2], strict=False))
-        used = int(facts.get("anon", facts.get("total_rss", 0)))  # cached files give way
+        # Cached files give way, unless they are in a tmpfs.
+        used = sum(int(facts.get(key, 0)) for key in ("anon", "total_rss"))
+        shared = int(facts.get("total_shmem", facts.get("shmem", 0)))
+        others = max(used - resident_bytes(), 0) + shared
         for name in "memory.max", "memory.high", "memory.limit_in_bytes":
             if (words := _words(folder / name)) and words[0].isdigit():
-                limits.append(max(int(words[0]) - used + resident_bytes(), 0))
+                limits.append(max(int(words[0]) - others, 0))
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         limits.append(max(address_space - _ADDRESS_BYTES, address_space // 8))
     return min(limits)
@@ -116,11 +117,10 @@ def _cgroups() -> list[Path]:
     folders: list[Path] = []
     with suppress(OSError):
         for line in OWN_CGROUPS.read_text().splitlines():
-            _, controller, path = line.split(":", 2)
-            group = CGROUP_ROOT / controller / path.lstrip("/")
-            folders += [
-                folder for folder in (group, *group.parents) if folder.is_relative_to(CGROUP_ROOT)
-            ]
+            _, controllers, path = line.split(":", 2)
+            for controller in {controllers, *controllers.split(",")}:
+                group = CGROUP_ROOT / controller / path.lstrip("/")
+                folders += [f for f in (group, *group.parents) if f.is_relative_to(CGROUP_ROOT)]
     return folders
 
 
