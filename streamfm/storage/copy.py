@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import threading
 from collections.abc import AsyncGenerator
 from typing import IO
 
 import numpy as np
+from xxhash import xxh3_64
 
 from streamfm.arrays import Bytes, Ints, offsets_of
 from streamfm.storage.ranges import Ranges
@@ -23,6 +25,7 @@ class LocalCopy:
         self.limit = limit
         self._scratch = scratch
         self._file: IO[bytes] | None = None
+        self._checksum, self._lock = xxh3_64(), threading.Lock()
         scratch.account_for_copy(reserved=limit - start)
 
     def extend(self, block: Bytes) -> None:
@@ -34,7 +37,9 @@ class LocalCopy:
             except OSError:
                 self.stop()
             else:
-                self.end += size
+                with self._lock:
+                    self._checksum.update(block[:size].data)
+                    self.end += size
                 self._scratch.account_for_copy(written=size)
 
     def stop(self) -> None:
@@ -47,6 +52,19 @@ class LocalCopy:
         offsets = offsets_of(wanted.lengths)
         for first in range(0, int(offsets[-1]), _BLOCK_BYTES):
             yield await asyncio.to_thread(self._read, wanted.starts, offsets, first)
+
+    def check(self) -> None:
+        """Raises if the copy is not what was written. It reads all of it, on any thread.
+
+        Pieces have checksums of their own, so this is needed only to tell whose fault a bad one is.
+        """
+        with self._lock:
+            offsets, expected = np.array([0, self.end - self.start]), self._checksum.digest()
+        found = xxh3_64()
+        for first in range(0, int(offsets[-1]), _BLOCK_BYTES):
+            found.update(self._read(np.array([self.start]), offsets, first).data)
+        if found.digest() != expected:
+            raise self._scratch.damage()
 
     def close(self) -> None:
         """Removes the copy."""

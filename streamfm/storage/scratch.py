@@ -48,9 +48,7 @@ def default_folder() -> Path:
 
 
 class Scratch:
-    """A folder, and the most that spilled data and local copies may take there. Safe across
-    threads.
-    """
+    """A folder, and the most that spilled data and local copies may take. Safe across threads."""
 
     def __init__(
         self,
@@ -58,16 +56,16 @@ class Scratch:
         limit: int | None = None,
         sharers: int = 1,
     ) -> None:
-        """By default, `sharers` users of the folder share half of its free space, up to 32 GiB."""
+        """`sharers` users share the limit: by default half of the free space, up to 32 GiB."""
         if folder is not None and not os.path.isdir(folder):
             raise UsageError(f"{os.fspath(folder)}: the scratch folder does not exist")
         self.folder = default_folder() if folder is None else Path(folder).absolute()
         free = 0
         with suppress(OSError):
             free = shutil.disk_usage(self.folder).free * os.access(self.folder, os.W_OK)
-        self.limit = (
-            min(free // 2, MOST_BY_DEFAULT) // sharers if limit is None else min(limit, free)
-        )
+        self.asked = limit  #: as the user gave it
+        whole = min(free // 2, MOST_BY_DEFAULT) if limit is None else min(limit, free)
+        self.limit = whole // sharers
         self.peak = 0  #: the most bytes that were in use at once
         self._reserved = self._copied = self._size = 0
         self._space = FreeList(0, 1 << 62)
@@ -80,26 +78,19 @@ class Scratch:
         return max(0, self.limit - self._reserved - self._space.used)
 
     def take(self, size: int) -> range | None:
-        """Lends bytes of the shared file. None if they would pass the limit, or the
-        disk is full.
-        """
+        """Lends bytes of the shared file. None past the limit, or if the disk is full."""
         with self._lock:
             lent = self._space.take(-(-max(size, 1) // _PAGE) * _PAGE)
             assert lent
-            try:
-                if lent.stop + self._reserved > self.limit:
-                    raise OSError
-                self._file = self._file or self.new_file()
-                if lent.stop > self._size and hasattr(os, "posix_fallocate"):
-                    os.posix_fallocate(self._file.fileno(), self._size, lent.stop - self._size)
-            except OSError as error:
-                self._space.give_back(lent)
-                if error.errno:  # the disk has less than was thought
-                    self.limit = min(self.limit, self._reserved + self._size)
-                return None
-            self._size = max(self._size, lent.stop)
-            self._note_use()
-            return lent
+            if self._grow(lent.stop):
+                return lent
+            self._space.give_back(lent)
+            return None
+
+    def secure(self, size: int) -> bool:
+        """Makes sure that so many bytes in all can be lent, whoever else fills the disk."""
+        with self._lock:
+            return self._grow(size)
 
     def give_back(self, lent: range) -> None:
         """Frees what `take` lent."""
@@ -154,6 +145,20 @@ class Scratch:
         """Frees everything."""
         if self._file:
             self._file.close()
+
+    def _grow(self, size: int) -> bool:
+        if size + self._reserved > self.limit:
+            return False
+        try:
+            self._file = self._file or self.new_file()
+            if size > self._size and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(self._file.fileno(), self._size, size - self._size)
+        except OSError:  # the disk has less than was thought
+            self.limit = min(self.limit, self._reserved + self._size)
+            return False
+        self._size = max(self._size, size)
+        self._note_use()
+        return True
 
     def _note_use(self) -> None:
         used = self._size + self._copied
