@@ -31,7 +31,7 @@ from streamfm.pipeline.sorter import ArrayFile
 from streamfm.pipeline.stages import Run, Search
 from streamfm.pipeline.tasks import Context, OneRound, Quota, Task
 from streamfm.search.head import START, Progress
-from streamfm.search.refine import LANE, Lanes, still_going
+from streamfm.search.lanes import LANE, Lanes, still_going
 from streamfm.search.requests import Answers
 from streamfm.storage.scratch import Parked, Scratch
 from streamfm.threads import Workers, run_checked

@@ -30,6 +30,7 @@ from streamfm.search.requests import (
     LINKS,
     LOOKAHEAD,
     MAX_BLOCK_SHIFT,
+    MOST_SLOTS,
     SLOT,
     SLOT_BYTES,
     Answers,
@@ -52,7 +53,7 @@ class Filed(NamedTuple):
     ticket: int
     links: Links
     order: Links  #: if it is spilled, its blocks by bucket
-    requests: int
+    slots: int
 
 
 @dataclass
@@ -191,15 +192,14 @@ class Arena:
             if region is self._transit and units >= self._transit_units:
                 return None
             units = 2 * max(units, len(lent))
-        close_blocks(filer)
+        unused = close_blocks(filer)
         blocks, used = int(filer.tally[BLOCKS]), int(filer.tally[LINKS])
         owners, links, order = filer.owners[:blocks].copy(), filer.links, np.empty(0, np.uint32)
-        several = int(np.count_nonzero(links[:steps] > SLOT)) if used > steps else 0
         links[used : used + LOOKAHEAD] = 0
         links.resize(used + LOOKAHEAD, refcheck=False)
         run: _Run | None
         if region is self._kept:
-            keep = (blocks << asked.block_shift) // _UNIT + 1
+            keep = ((blocks << asked.block_shift) + MOST_SLOTS) // _UNIT + 1
             region.give_back(lent[keep:])
             run = _Run(lent[:keep], asked.block_shift, owners)
         else:
@@ -210,7 +210,7 @@ class Arena:
             return None
         asked.runs[ticket := next(self._tickets)] = run
         self._runs[ticket] = asked, run
-        return Filed(ticket, links, order, used - several)
+        return Filed(ticket, links, order, (blocks << asked.block_shift) - unused)
 
     @contextmanager
     def answers(self, filed: Filed) -> Iterator[Answers]:
@@ -301,11 +301,12 @@ class Arena:
         return self.slots[2 * _UNIT * units.start : 2 * _UNIT * units.stop]
 
     def _filer(self, asked: Asked, lent: range, steps: int) -> Filer:
+        """The last slots stay unused, since a forged table can make refine look that far."""
         slots = len(lent) * _UNIT
         return Filer(
             self._slots_of(lent),
             np.empty(steps + slots + LOOKAHEAD, np.uint32),
-            np.empty(slots >> asked.block_shift, np.uint16),
+            np.empty((slots - MOST_SLOTS) >> asked.block_shift, np.uint16),
             np.zeros(asked.buckets, np.int64),
             np.array([0, steps, 0]),
             asked.wanted,

@@ -34,7 +34,8 @@ USUAL_REQUESTS = {"dna": 1.2, "protein": 1.6, "bytes": 2.2}
 PATTERN_BYTES = 112  #: the span of one search, its progress, its place in a run, and its result
 _SPILLED_BYTES = 4 * SLOT_BYTES + 12  # a request and its answer are each written and read; its link
 _PASS_SHARE = 1 / 20
-_LEAST_BATCH = 256 * MIB  # a smaller one saves no memory that matters
+_FIRST_SHARE = 1 / 4  # memory costs time when it is first touched, so short jobs take less of it
+_LEAST_BATCH = 192 * MIB  # a smaller one saves no memory that matters
 _FILL = 0.88  # of the memory or scratch, since a batch's cost is only an estimate
 _LARGEST_PART = 24 * MIB  # its state then stays in the last cache; very large budgets exceed it
 DIRECT_PART = 6 * MIB  #: likewise, beside the index that is searched directly
@@ -106,26 +107,25 @@ class CostModel:
             return False
         return self.pass_seconds > self.spilling_seconds * self.working_bytes / self.step_bytes
 
-    def batch_limits(self, passes: int) -> tuple[int, int]:
-        """For a query of about so many passes: from what cost a batch is spilled,
-        and when it ends.
+    def batch_limits(self, passes: int, earlier: int = 0) -> tuple[int, int]:
+        """From what cost a batch is spilled, and at what cost it ends.
+
+        The query takes about so many `passes`, and its `earlier` batches have cost so much.
         """
         memory = int(self.working_bytes * _FILL)
-        seconds = self.step_seconds + self.spills * self.spilling_seconds
-        ample = max(
-            _LEAST_BATCH, passes * self.pass_seconds / _PASS_SHARE / seconds * self.step_bytes
-        )
         if not self.stages:  # only walks and records take passes
-            ample = _LEAST_BATCH * passes / 8
+            return (min(memory, _LEAST_BATCH * passes // 8),) * 2
+        seconds = self.step_seconds + self.spills * self.spilling_seconds
+        even = passes * self.pass_seconds / seconds * self.step_bytes  # its steps match its passes
+        ample = max(_LEAST_BATCH, even / _PASS_SHARE)
         if self.spills and self.scratch and ample > memory:
             # Each run is read once for each slab, so the seeks grow with the square of the batch.
-            seeks = max(
-                self.working_bytes**2 / (4 * self.threads * DISK_SPEED[0] * DISK_SPEED[1]),
-                64 * memory,
-            )
-            return memory, max(memory, int(min(ample, seeks, self.scratch.free * _FILL * _FILL)))
-        limit = int(min(memory, ample)) if self.frugal or not self.stages else memory
-        return limit, limit
+            seeks = self.working_bytes**2 / (4 * self.threads * DISK_SPEED[0] * DISK_SPEED[1])
+            most = min(ample, max(seeks, 64 * memory), self.scratch.free * _FILL * _FILL)
+            return memory, max(memory, int(most))
+        if self.frugal:
+            memory = int(min(memory, ample, max(_LEAST_BATCH, even / _FIRST_SHARE, earlier / 4)))
+        return memory, memory
 
     def weeds(
         self,

@@ -106,10 +106,10 @@ class Scheduler:
         `gathers` replace those of a search. `final` says that nothing will be asked afterwards.
         """
         costs, parts = self.costs, batch.parts
-        usable = self.store.usable(costs.working_bytes - batch.held_bytes)
         sizes = offsets_of(
             np.array([part.state_bytes + part.steps * costs.step_bytes for part in parts], np.int64)
         )
+        usable = self.store.usable(costs.working_bytes - batch.held_bytes, int(sizes[-1]))
         spilled = batch.spilled or bool(sizes[-1] > usable and costs.spills)
         most = max(usable * 5 // 4, self.store.resources.scratch.free if spilled else 0)
         results: list[Parked[R]] = []
@@ -120,15 +120,13 @@ class Scheduler:
             results += await job.run(output, final and last == len(parts))
         return results
 
-    def arena_slots(self, size: int) -> Ints:
-        """Memory for an arena: that of the last job, if it was kept and is large enough."""
+    def arena_slots(self, size: int, least: int) -> Ints:
+        """Memory for an arena: that of the last job, if it was kept and has the `least` bytes."""
         words, spare, self._spare = size // SLOT_BYTES * 2, self._spare, NO_INTS
-        return spare[:words] if len(spare) >= words else np.empty(words, np.int64)
+        return spare[:words] if spare.nbytes >= min(size, least) else np.empty(words, np.int64)
 
     def keep_arena(self, arena: Arena, usable: int) -> None:
-        """Keeps a job's arena for the next, if what it touched is small beside the
-        usable memory.
-        """
+        """Keeps a job's arena for the next, if it touched a small part of the usable memory."""
         if 8 * arena.touched_bytes < usable:
             self._spare = arena.slots
 
@@ -197,20 +195,18 @@ class _Job:
         return [cast(Parked[Any], slot.state) for slot in self._slots]
 
     def _arena(self, expected: int) -> Arena:
-        """The arena gets what the tasks leave. Some of it serves spilling, if that
-        may be needed.
-        """
+        """The arena gets what the tasks leave. Some of it serves spilling, if need be."""
         store, costs, threads = self._store, self._scheduler.costs, self._workers.threads
         states = [slot.quota.allowance + slot.part.steps * costs.link_bytes for slot in self._slots]
         taken = 2 * threads * max(states) if self._spilled else sum(states)
         if store.decoded:  # only walks file requests
             taken = sum(slot.part.state_bytes for slot in self._slots)
         size = min(max(self._usable - taken, self._usable // 4), _LEAST_ARENA + 32 * expected)
-        transit = 0
+        slots = self._scheduler.arena_slots(size, _LEAST_ARENA + 8 * expected)
+        size, transit = slots.nbytes, 0
         just_fits = 0.6 * size < expected < 0.9 * size and math.isfinite(costs.pass_seconds)
         if self._spilled or (costs.spills and not just_fits):
             transit = size if expected > 4 * size else size * 3 // 8
-        slots = self._scheduler.arena_slots(size)
         return Arena(slots, transit // SLOT_BYTES, threads, store.resources.scratch)
 
     def _asked_of(self, section: Section) -> Asked:
@@ -281,9 +277,7 @@ class _Job:
         )
 
     async def _serve(self, section: Section, asked: Asked) -> None:
-        """Streams the pieces that are asked for once, past the kept requests and
-        each slab in turn.
-        """
+        """Streams the pieces that are asked for once, past the kept requests and each slab."""
         store, arena, workers = self._store, self._context.arena, self._workers
         pieces, bucket = np.flatnonzero(asked.wanted), 1 << asked.width
         if not len(pieces):

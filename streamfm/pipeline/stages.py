@@ -14,18 +14,12 @@ from streamfm.jit import kernel, leading_zeros, lean_kernel, unsigned
 from streamfm.pipeline.arena import Filed
 from streamfm.pipeline.tasks import Context, Quota, Wait, Work
 from streamfm.search.direct import search_directly
+from streamfm.search.exact import refine_exactly
 from streamfm.search.head import ABSENT, END, START, Progress
-from streamfm.search.refine import (
-    MAX_WHOLE,
-    Lanes,
-    Next,
-    refine_exactly,
-    refine_from_answers,
-    refine_from_table,
-    transpose,
-    visits_in,
-)
-from streamfm.search.requests import Answers, Filer
+from streamfm.search.lanes import Lanes, transpose, visits_in
+from streamfm.search.refine import MAX_WHOLE, refine_from_answers, refine_from_table
+from streamfm.search.requests import MAX_BLOCK_SHIFT, MOST_SLOTS, Answers, Filer
+from streamfm.search.together import Next, new_sheet
 
 _LONG = 0xFFFF  # steps; a longer pattern has runs of its own
 _NO_TRACE = np.empty((0, 2), np.int64)
@@ -59,14 +53,14 @@ class Search(Work):
         True  #: without it, close endpoints keep a window each, and all four bounds stay tight
     )
     traces = False  #: whether `settled` is called even without `owners`
-    joined_steps = 0  #: see `refine.Next`
+    joined_steps = 0  #: see `together.Next`
 
     def __init__(
         self, progress: Progress, kind: str = "", absent: float = 0, owners: Ints = NO_INTS
     ) -> None:
         """`absent` guesses the share of patterns that are, until searches of this `kind` have told.
 
-        With `owners`, it gives `visits`; see `refine.visits_in`.
+        With `owners`, it gives `visits`; see `lanes.visits_in`.
         """
         self.progress, self.owners = progress, owners
         self.visits: list[Ints] = []
@@ -175,7 +169,7 @@ class Search(Work):
         arena, bounds, dropped = context.arena, _NO_TRACE, False
         for run in pending:
             if not run.skipped:
-                bounds, dropped = self.progress.intervals[run.patterns].repeat(2, axis=1), False
+                bounds, dropped = _exact_bounds(self.progress.intervals, run.patterns), False
             if not run.filed:
                 run.filed, bounds = self._narrow(context, run, bounds, None)
             elif dropped:
@@ -195,25 +189,23 @@ class Search(Work):
     def _narrow(
         self, context: Context, run: Run, before: Ints, answers: Answers | None
     ) -> tuple[Filed | None, Ints]:
-        """Refines the bounds on a table, and files the requests for their windows in the next
-        level.
-        """
+        """Refines the bounds on a table, and files the requests for the next level."""
         level, finer = context.head.levels[self._stage : self._stage + 2]
-        section, steps, bounds = (
-            context.section_after(self._stage),
-            len(run.lanes.columns),
-            before.copy(),
-        )
+        section, steps = context.section_after(self._stage), len(run.lanes.columns)
+        bounds, sheet = np.empty_like(before), new_sheet()
         close = finer.cover * finer.spacing if self.sharing else _NEVER
         joined = self.joined_steps if section.kind == Kind.B and not self.weeding else 0
         spare = min(2 * steps + MAX_WHOLE, context.arena.run_requests // 2) if joined else 0
 
         def fill(filer: Filer) -> None:
-            bounds[:], following = before, Next(finer, close, joined, np.array([spare]))
+            # `follow` reads requests of one slot, and large ones would waste much of a small block.
+            slots = 1 if joined else max(1, MOST_SLOTS << filer.block_shift >> MAX_BLOCK_SHIFT)
+            following = Next(finer, slots * finer.cover, close, joined, np.array([spare]))
+            bounds[:] = before
             if answers is None:
-                refine_from_table(run.lanes, bounds, context.table, following, filer)
+                refine_from_table(run.lanes, bounds, context.table, following, filer, sheet)
             else:
-                refine_from_answers(run.lanes, bounds, answers, level, following, filer)
+                refine_from_answers(run.lanes, bounds, answers, level, following, filer, sheet)
 
         filed = context.arena.file(
             context.asked_of(section), steps, int(run.booked) + spare // 4, fill
@@ -225,9 +217,7 @@ class Search(Work):
             and not (joined or self.weeding)
         ):
             costs = context.costs
-            costs.requests_per_step += (
-                max(filed.requests / steps, 1) - costs.requests_per_step
-            ) / 2
+            costs.requests_per_step += (max(filed.slots / steps, 1) - costs.requests_per_step) / 2
         return filed, bounds
 
     def _settle(self, context: Context, quota: Quota) -> None:
@@ -239,10 +229,13 @@ class Search(Work):
             if run.skipped and ended:
                 context.arena.release(run.filed)
             else:
-                intervals, taken = progress.intervals[patterns], np.zeros(len(patterns), np.int64)
+                intervals, taken = (
+                    progress.intervals.take(patterns, 0),
+                    np.zeros(len(patterns), np.int64),
+                )
                 trace = np.empty((len(lanes.columns), 2), np.int64) if traces else _NO_TRACE
                 with context.arena.answers(run.filed) as answers:
-                    refine_exactly(lanes, intervals, answers, taken, trace)
+                    refine_exactly(lanes, intervals, answers, taken, trace, new_sheet())
                     _move_on(progress, patterns, lanes.steps, taken, intervals)
                     if traces:
                         self.settled(context, quota, run, answers, trace, taken)
@@ -250,6 +243,15 @@ class Search(Work):
             context.arena.unbook(run.booked)
             context.finished_runs += 1
         self._runs = []
+
+
+@kernel
+def _exact_bounds(intervals: Ints, patterns: Ints) -> Ints:
+    bounds = np.empty((len(patterns), 4), np.int64)
+    for n in range(len(patterns)):
+        bounds[n, 0] = bounds[n, 1] = intervals[unsigned(patterns[n]), START]
+        bounds[n, 2] = bounds[n, 3] = intervals[unsigned(patterns[n]), END]
+    return bounds
 
 
 @kernel

@@ -98,11 +98,12 @@ class Store:
             f"{format_size(int(end / _COPY_SHARE) + 1)} on a disk that has so much free"
         )
 
-    def usable(self, planned: int) -> int:
+    def usable(self, planned: int, expected: float = math.inf) -> int:
         """The bytes that a job may take: as planned, but at least an eighth of the working memory.
 
         A cap on the process also covers what no plan sees, such as the compiler and compressors,
-        so there a job gives way to whatever else has been measured.
+        so there a job gives way to whatever else has been measured. Freed memory is returned first,
+        unless the job is `expected` to take so little that it does not matter.
         """
         memory = self.memory
         if memory.budget.whole_process:
@@ -110,9 +111,9 @@ class Store:
             unloaded += 0 if self.decoded else memory.direct
             allowed = memory.budget.size + memory.budget.overhead - memory.transient - unloaded
             allowed -= _COMPILER_BYTES if has_compiled() else 0
-            if resident_bytes() + planned > allowed:
+            if resident_bytes() + min(planned, 4 * expected) > allowed:
                 release_memory()
-                planned = min(planned, allowed - resident_bytes())
+            planned = min(planned, allowed - resident_bytes())
         return max(planned, memory.working_bytes // 8)
 
     def streamed(self, table: int) -> tuple[Section, ...]:

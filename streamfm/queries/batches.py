@@ -37,7 +37,7 @@ async def batches(
 
     Cancelling or closing drops the patterns that were read and not yet yielded.
     """
-    gathering = _Gathering(backend, query, held_bytes)
+    gathering, earlier = _Gathering(backend, query, held_bytes, 0), 0
     async with aclosing(blocks_of(patterns)) as blocks:
         async for block in blocks:
             loads = _loads(backend, query, block := prepare(block))
@@ -48,7 +48,8 @@ async def batches(
                     if query.passes and backend.one_pass(locating=query.locating):
                         await _refuse(backend, query, gathering.cost + int(loads[-1].sum()), blocks)
                     yield await gathering.finish(last=False)
-                    gathering = _Gathering(backend, query, held_bytes)
+                    earlier += gathering.cost
+                    gathering = _Gathering(backend, query, held_bytes, earlier)
     if gathering.size:
         yield await gathering.finish(last=True)
 
@@ -56,13 +57,12 @@ async def batches(
 class _Gathering:
     """A batch as it grows. Once it is too large for memory, its parts go to scratch."""
 
-    def __init__(self, backend: Backend, query: Query[Any, Any], held_bytes: int) -> None:
-        self._backend, self._held_bytes, self._most = (
-            backend,
-            held_bytes,
-            query.most_patterns(backend),
-        )
-        memory, limit = backend.costs.batch_limits(max(query.passes, 1))
+    def __init__(
+        self, backend: Backend, query: Query[Any, Any], held_bytes: int, earlier: int
+    ) -> None:
+        self._backend, self._held_bytes = backend, held_bytes
+        self._most = query.most_patterns(backend)
+        memory, limit = backend.costs.batch_limits(max(query.passes, 1), earlier)
         self._memory = max(min(memory, backend.working_bytes - held_bytes), memory // 4)
         self._limit = limit if query.passes and limit > memory else self._memory
         self.cost = self.size = 0
@@ -77,14 +77,9 @@ class _Gathering:
         many.
         """
         costs = self._backend.costs
-        part = (
-            costs.part_bytes
-        )  # at first smaller, so that even a small batch has some for each thread
-        part = (
-            min(part, max(_LEAST_PART, self.cost // (2 * costs.threads)))
-            if costs.threads > 1
-            else part
-        )
+        part = costs.part_bytes
+        if costs.threads > 1:  # at first smaller, so that even a small batch has some for each
+            part = min(part, max(_LEAST_PART, self.cost // (2 * costs.threads)))
         totals = loads[-1].cumsum()
         fitting = min(
             int(totals.searchsorted(self._limit - self.cost, "right")), self._most - self.size

@@ -16,6 +16,7 @@ from streamfm.queries.inexact import Branching, Inexact
 from streamfm.queries.query import RowQuery, add_strands, kind_of_search, patterns_of
 from streamfm.search.head import END, START, Spans
 from streamfm.search.refine import estimate
+from streamfm.search.together import new_sheet
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Estimate(RowQuery[Ints]):
         head = context.head
         progress = head.begin(spans := head.spans(patterns, self.strands))
         bounds = progress.intervals.repeat(2, axis=1)
-        estimate(progress, head.first_table, head.header.rows, bounds)
+        estimate(progress, head.first_table, head.header.rows, bounds, new_sheet())
         start_low, start_high, end_low, end_high = bounds.T
         sizes = np.stack([end_low - start_high, end_high - start_low], axis=1).clip(0)
         sizes[(progress.cursors - progress.steps != spans.starts) | (spans.lengths == 0)] = 0

@@ -11,9 +11,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from streamfm.jit import inline, multiply_high, popcount, unsigned
+from streamfm.jit import inline, popcount, unsigned
 
-MAX_COVER = 6  #: the most cells of a table that one request answers
+MAX_COVER = 6  #: the most cells of a table that one slot answers
 
 
 class Bounds(NamedTuple):
@@ -32,34 +32,37 @@ class Level(NamedTuple):
     """
 
     spacing: int
-    reciprocal: int
+    bits: int  #: the spacing as a power of two, or -1 if it is none, as in the paper
     stride: int
     shift: int  #: keys in a piece, as a power of two
-    cover: int  #: keys that one request answers
+    cover: int  #: keys that one slot answers
+    per_cover: int  #: its reciprocal
     width: int  #: bits that each of them takes in the answer
 
     @classmethod
     def of_table(cls, spacing: int, stride: int, shift: int) -> Level:
-        """A request covers as many cells as have running counts that fit in a word."""
+        """A slot covers as many cells as have running counts that fit in a word."""
         cover = max(n for n in range(1, MAX_COVER + 1) if n * (n * spacing).bit_length() <= 64)
         width = (cover * spacing).bit_length()
-        return cls(spacing, _reciprocal(spacing), stride, shift, cover, width)
+        bits = spacing.bit_length() - 1 if spacing.bit_count() == 1 else -1
+        return cls(spacing, bits, stride, shift, cover, -(-(1 << 16) // cover), width)
 
     @classmethod
     def of_rows(cls, shift: int) -> Level:
-        """A request covers 64 rows, with a bit each."""
-        return cls(1, _reciprocal(1), 0, shift, 64, 1)
-
-
-def _reciprocal(spacing: int) -> int:
-    # Exact while row * spacing < 2**62, and for all rows if the spacing is a power of two.
-    return -(-(1 << 62) // spacing)
+        """A slot covers 64 rows, with a bit each."""
+        return cls(1, 0, 0, shift, 64, 1 << 10, 1)
 
 
 @inline
 def cell_of(row: int, level: Level) -> int:
-    """`row // spacing`, at a quarter of the latency of a division."""
-    return multiply_high(row << 2, level.reciprocal)
+    """`row // spacing`."""
+    return row >> level.bits if level.bits >= 0 else row // level.spacing
+
+
+@inline
+def slot_of(offset: int, level: Level) -> int:
+    """`offset // cover`, for an offset within one request."""
+    return ((offset & 0x7FFF) * (level.per_cover & 0x1FFFF)) >> 16  # narrow, so that it vectorises
 
 
 @inline

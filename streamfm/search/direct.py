@@ -53,7 +53,9 @@ def _mapped(index: Decoded, dna: bool, column: int, row: int) -> int:
     else:
         table = index.finest
         mapped = value_at(table, column * table.stride + cell_of(row, table.level))
-        mapped += rank_in_cell(index.rows, row, index.symbol_of[unsigned(column)], table.level)
+        mapped += rank_in_cell(
+            index.rows, row, index.symbol_of[unsigned(column)], table.level.spacing
+        )
     return within(mapped, index.size)
 
 
@@ -63,7 +65,7 @@ def _prefetch(index: Decoded, dna: bool, column: int, row: int) -> None:
         prefetch(index.pairs, 2 * ((row >> 6) * len(index.symbol_of) + column))
     else:
         table = index.finest
-        prefetch(table.deltas, column * table.stride + cell_of(row, table.level))
+        prefetch(table.lows, column * table.stride + cell_of(row, table.level))
         start = row & -table.level.spacing
         for line in range(start, start + table.level.spacing, 64):
             prefetch(index.rows.text, line)
@@ -125,7 +127,7 @@ def _search_either(
 
 
 def search_directly(progress: Progress, index: Decoded, owners: Ints) -> Ints:
-    """Moves the progress on as far as each pattern's suffix occurs. See `refine.visits_in`."""
+    """Moves the progress on as far as each pattern's suffix occurs. See `lanes.visits_in`."""
     most = int(progress.steps[owners >= 0].sum()) if len(owners) else 0
     visits = np.empty((most + 1, 4), np.int64)
     return visits[: _search_either(progress, index, owners, visits, np.empty(_GROUP, np.int64))]

@@ -16,8 +16,9 @@ import numpy as np
 from streamfm.arrays import Ints
 from streamfm.jit import inline, kernel, trailing_zeros
 from streamfm.search.bounds import within
+from streamfm.search.exact import matches_in
 from streamfm.search.head import START
-from streamfm.search.refine import LANE, Lanes, matches_in, still_going
+from streamfm.search.lanes import LANE, Lanes, still_going
 from streamfm.search.requests import (
     SECOND_WINDOW,
     WINDOW_GOES_ON,

@@ -1,7 +1,7 @@
 """Gather: answers requests from a decoded chunk, for searches and for walks.
 
-A search's window is reduced to two words. In a walk every request is one key, and its answer is the
-second word.
+A search's window is reduced to two words a slot. In a walk every request is one key, and its
+answer is the second word.
 """
 
 from __future__ import annotations
@@ -10,16 +10,27 @@ import numpy as np
 
 from streamfm.arrays import Ints
 from streamfm.format.alphabet import SEPARATOR
-from streamfm.format.bwt import Rows, occurrences, symbol_at
+from streamfm.format.bwt import BASES, Rows, occurrences, symbol_at
 from streamfm.format.tables import place_of
-from streamfm.jit import inline, kernel, lean_kernel, popcount, shift_right, unsigned
-from streamfm.search.bounds import MAX_COVER, Level, cell_of, rank_in_mask
+from streamfm.jit import (
+    equal_mask,
+    inline,
+    kernel,
+    lean_kernel,
+    popcount,
+    prefetch,
+    shift_right,
+    unsigned,
+)
+from streamfm.search.bounds import MAX_COVER, Level, rank_in_mask
 from streamfm.search.requests import (
     COLUMN_BITS,
+    SAMPLE_SHIFT,
     Portion,
     answer,
     asks_for,
     local_key,
+    more_slots,
     request_at,
     slots_of,
 )
@@ -29,54 +40,88 @@ from streamfm.search.requests import (
 def gather_cells(portion: Portion, values: Ints, level: Level) -> None:
     """Answers with the sample at the key, and the running counts of the cells from there."""
     for block in range(len(portion.blocks)):
-        for slot in slots_of(portion, block):
-            key, _ = request_at(portion, slot)
+        slot, end = slots_of(portion, block)
+        for ahead in range(slot, end):  # right if the chunk has no gaps, as when requests are dense
+            place = place_of(request_at(portion, ahead)[0] - portion.first_key, level.shift)
+            prefetch(values, place)
+            prefetch(values, place + MAX_COVER)
+        while slot < end:
+            key, payload = request_at(portion, slot)
+            after = slot + 1 + more_slots(key, payload)
             if asks_for(portion, key):
                 place = place_of(local_key(portion, key), level.shift)
-                sample, counts = values[unsigned(place)], 0
-                for cell in range(MAX_COVER):  # any past the piece's end are never looked at
-                    if cell < level.cover:
-                        counts |= (values[unsigned(place + cell + 1)] - sample) << (
-                            cell * level.width
-                        )
-                answer(portion, slot, key, sample, counts)
+                while True:
+                    sample, counts = values[unsigned(place)], 0
+                    for cell in range(MAX_COVER):  # any past the piece's end are never looked at
+                        if cell < level.cover:
+                            count = values[unsigned(place + cell + 1)] - sample
+                            counts |= count << (cell * level.width)
+                    answer(portion, slot, key, sample, counts)
+                    slot, key, place = slot + 1, key + level.cover, place + level.cover
+                    if slot == after:
+                        break
+            slot = after
 
 
 @inline
-def rank_in_cell(rows: Rows, row: int, symbol: int, finest: Level) -> int:
+def rank_in_cell(rows: Rows, row: int, symbol: int, spacing: int) -> int:
     """How often a symbol occurs in a row's cell before that row.
 
     It reads the whole cell, so that its branches go the same way every time.
     """
     own = occurrences(rows, row >> 6, symbol)
-    if finest.spacing <= 64:
-        return rank_in_mask(own, row) - rank_in_mask(own, cell_of(row, finest) * finest.spacing)
-    word, last = (row & -finest.spacing) >> 6, (row | (finest.spacing - 1)) >> 6
-    rank = rank_in_mask(own, row)
-    while True:
-        before_row = (word - (row >> 6)) >> 63  # all ones, or zero
-        rank += popcount(occurrences(rows, word, symbol)) & before_row
-        word += 1
-        if word >= last:
-            return rank
+    if spacing <= 64:
+        return rank_in_mask(own, row) - rank_in_mask(own, row - row % spacing)
+    rank, first = rank_in_mask(own, row), (row & -spacing) >> 6
+    for word in range((spacing >> 6) - 1):
+        before_row = (first + word - (row >> 6)) >> 63  # all ones, or zero
+        rank += popcount(occurrences(rows, first + word, symbol)) & before_row
+    return rank
 
 
 @lean_kernel
 def gather_windows(portion: Portion, rows: Rows, symbol_of: Ints, finest: Level) -> None:
     """Answers with `LF` of the row at the key, and the mask of the symbol in the next 64 rows."""
+    # Constants give each of the usual layouts a loop of its own.
+    if rows.two_bit and finest.spacing == 128:
+        _gather_windows(portion, Rows(True, rows.masks, rows.text), symbol_of, 128)
+    elif not rows.two_bit and finest.spacing == 256:
+        _gather_windows(portion, Rows(False, rows.masks, rows.text), symbol_of, 256)
+    else:
+        _gather_windows(portion, rows, symbol_of, finest.spacing)
+
+
+@inline
+def _gather_windows(portion: Portion, rows: Rows, symbol_of: Ints, spacing: int) -> None:
     for block in range(len(portion.blocks)):
-        for slot in slots_of(portion, block):
+        slot, end = slots_of(portion, block)
+        for ahead in range(slot, end):  # right if the chunk has no gaps, as when requests are dense
+            row = request_at(portion, ahead)[0] - portion.first_key
+            if rows.two_bit:
+                prefetch(rows.masks, (row >> 6) * BASES)
+            else:
+                prefetch(rows.text, row)
+        while slot < end:
             key, payload = request_at(portion, slot)
+            after = slot + 1 + more_slots(key, payload)
             if asks_for(portion, key):
                 row = local_key(portion, key)
                 symbol = symbol_of[unsigned(payload & ((1 << COLUMN_BITS) - 1))]
-                mapped = (payload >> COLUMN_BITS) + rank_in_cell(rows, row, symbol, finest)
-                answer(portion, slot, key, mapped, _mask_from(rows, row, symbol))
+                mapped = (payload >> SAMPLE_SHIFT) + rank_in_cell(rows, row, symbol, spacing)
+                while True:
+                    mask = _mask_from(rows, row, symbol)
+                    answer(portion, slot, key, mapped, mask)
+                    slot, key, row, mapped = slot + 1, key + 64, row + 64, mapped + popcount(mask)
+                    if slot == after:
+                        break
+            slot = after
 
 
 @inline
 def _mask_from(rows: Rows, row: int, symbol: int) -> int:
     """Where the symbol is in the 64 rows from this one. Two shifts, as one by 64 is undefined."""
+    if symbol and not rows.two_bit:
+        return equal_mask(rows.text, row, symbol)
     low = shift_right(occurrences(rows, row >> 6, symbol), row)
     return low | ((occurrences(rows, (row >> 6) + 1, symbol) << 1) << (~row & 63))
 
@@ -88,12 +133,12 @@ SYMBOL_SHIFT = 48  #: a walk's answer from B is a symbol, then a rank or a row
 def gather_symbols(portion: Portion, rows: Rows, finest: Level) -> None:
     """Answers with the symbol of a row and its rank within the cell."""
     for block in range(len(portion.blocks)):
-        for slot in slots_of(portion, block):
+        for slot in range(*slots_of(portion, block)):
             key, _ = request_at(portion, slot)
             if asks_for(portion, key):
                 row = local_key(portion, key)
                 symbol = symbol_at(rows, row)
-                rank = 0 if symbol == SEPARATOR else rank_in_cell(rows, row, symbol, finest)
+                rank = 0 if symbol == SEPARATOR else rank_in_cell(rows, row, symbol, finest.spacing)
                 answer(portion, slot, key, 0, (symbol << SYMBOL_SHIFT) | rank)
 
 
@@ -104,7 +149,7 @@ def gather_mapped(portion: Portion, rows: Rows, ranks: Ints) -> None:
     It counts from there, which is slow, and spares a sparse walk the table.
     """
     for block in range(len(portion.blocks)):
-        for slot in slots_of(portion, block):
+        for slot in range(*slots_of(portion, block)):
             key, _ = request_at(portion, slot)
             if asks_for(portion, key):
                 row = local_key(portion, key)
@@ -128,7 +173,7 @@ def gather_mapped(portion: Portion, rows: Rows, ranks: Ints) -> None:
 def gather_values(portion: Portion, values: Ints) -> None:
     """Answers with the table's sample at the key."""
     for block in range(len(portion.blocks)):
-        for slot in slots_of(portion, block):
+        for slot in range(*slots_of(portion, block)):
             key, _ = request_at(portion, slot)
             if asks_for(portion, key):
                 place = place_of(local_key(portion, key), portion.shift)
@@ -146,7 +191,7 @@ def gather_samples(portion: Portion, samples: tuple[Ints, Ints]) -> None:
         marks[unsigned(row >> 6), 0] |= 1 << (row & 63)
         marks[unsigned(row >> 6), 1] = sample
     for block in range(len(portion.blocks)):
-        for slot in slots_of(portion, block):
+        for slot in range(*slots_of(portion, block)):
             key, _ = request_at(portion, slot)
             if asks_for(portion, key):
                 row = local_key(portion, key)

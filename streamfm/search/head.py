@@ -66,7 +66,7 @@ class Table(NamedTuple):
     """A whole table in memory, at about two bytes a value. Keys are `column * stride + cell`."""
 
     bases: Ints  #: the first value of each group of cells
-    deltas: NDArray[np.uint16]  #: each value less its group's base
+    lows: NDArray[np.uint16]  #: the low bits of each value, which is at most 65,535 above its base
     group: int  #: cells in a group, as a power of two
     stride: int
     level: Level
@@ -89,7 +89,7 @@ class Table(NamedTuple):
         group, stride = cls.shape(section, columns)
         arrays = (
             np.empty((columns * stride) >> group, np.int64),
-            np.empty(columns * stride, np.uint16),
+            np.empty(columns * stride + 4, np.uint16),
         )
         return cls(*arrays, group, stride, level_of(section, columns))
 
@@ -107,20 +107,24 @@ def fill_table(table: Table, pieces: Ints, values: Ints) -> None:
         column, cell = divmod(pieces[slot] << level.shift, level.stride)
         key, place = column * table.stride + cell, place_of(slot << level.shift, level.shift)
         for first in range(0, 1 << level.shift, size):
-            base = table.bases[(key + first) >> table.group] = values[place + first]
-            for at in range(first, first + size):
-                table.deltas[unsigned(key + at)] = values[unsigned(place + at)] - base
+            table.bases[(key + first) >> table.group] = values[place + first]
+        for at in range(1 << level.shift):
+            table.lows[unsigned(key + at)] = values[unsigned(place + at)]
         if cell + (1 << level.shift) == level.stride:
-            table.bases[(key + (1 << level.shift)) >> table.group] = values[
-                place + (1 << level.shift)
-            ]
-            table.deltas[key + (1 << level.shift)] = 0
+            key, place = key + (1 << level.shift), place + (1 << level.shift)
+            table.bases[key >> table.group] = table.lows[key] = values[place]
+
+
+@inline
+def value_above(base: int, low: int) -> int:
+    """The value that has these low 16 bits, and is at most 65,535 above the base."""
+    return base + ((low - base) & 0xFFFF)
 
 
 @inline
 def value_at(table: Table, key: int) -> int:
     """The value of a key."""
-    return int(table.bases[unsigned(key >> table.group)] + table.deltas[unsigned(key)])
+    return value_above(table.bases[unsigned(key >> table.group)], table.lows[unsigned(key)])
 
 
 class Head:

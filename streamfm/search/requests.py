@@ -1,17 +1,17 @@
 """Requests, and how they are put in file order without being sorted.
 
-A request is two words, which gather overwrites with the answer:
+A request asks for some consecutive keys of one piece. It takes a *slot* of two words for every few
+keys, and gather overwrites each of its slots with the answer for those:
 
-    asked      | 0 | key                        |   | payload          |
-    answered   | 1 | value: 48 | key's low 15   |   | counts, or mask  |
+    asked      | 0 | key                        |   | sample | more slots | column |
+    answered   | 1 | value: 48 | key's low 15   |   | counts, or mask              |
 
 Requests are made in the order of their steps, and filed at once by *bucket*, a range of keys. A
 bucket takes its slots a *block* at a time from one pool. A *link* per step says where its request
 went, so that refine reads the answers back in the order in which it needs them.
 
-A step that takes several requests has their links further on in the same array. Its window is then
-a series of requests for consecutive keys, and it may have one window for each endpoint. The keys of
-one request never span two pieces.
+A step that takes several requests has their links further on in the same array. It may have one
+window for each endpoint, and a window that is long or spans two pieces is a series of requests.
 """
 
 from __future__ import annotations
@@ -22,14 +22,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.jit import inline, lean_kernel, prefetch, unsigned
-from streamfm.search.bounds import Level
+from streamfm.jit import inline, lean_kernel, prefetch, shift_right, unsigned
+from streamfm.search.bounds import Level, slot_of
+from streamfm.search.lanes import LANE
 
 Links = NDArray[np.uint32]
 SLOT_BYTES = 16
 MAX_BLOCK_SHIFT = 5  #: a block is at most 32 slots, or eight cache lines
-COLUMN_BITS = 8  #: a payload is the sample below its window, then a column
-LOOKAHEAD = 32  #: links from the answer that is read to the one that is prefetched
+MOST_SLOTS = 8  #: of one request
+COLUMN_BITS, SAMPLE_SHIFT = 8, 11  #: where the fields of a request's second word end
+LOOKAHEAD = LANE  #: links from the answer that is read to the one that is prefetched
 
 #: Flags of a step's link that points to further links. There, the first joins a window's requests.
 WINDOW_GOES_ON = 1 << 30
@@ -77,18 +79,26 @@ class Portion(NamedTuple):
 
 
 @inline
+def with_slots(payload: int, offset: int, level: Level) -> int:
+    """The payload of a request whose last key lies so far beyond its first."""
+    return payload | (slot_of(offset, level) << COLUMN_BITS)
+
+
+@inline
 def file_request(filer: Filer, key: int, payload: int) -> int:
-    """Files one request, and returns its slot."""
-    bucket = unsigned(key >> filer.bucket_shift)
+    """Files one request, and returns its first slot."""
+    bucket, more = unsigned(key >> filer.bucket_shift), more_slots(0, payload)
     slot = filer.cursors[bucket]
-    if not slot & ((1 << filer.block_shift) - 1):
+    if -slot & ((1 << filer.block_shift) - 1) <= more:
+        _close_block(filer, slot)
         block = filer.tally[BLOCKS]
         if block == len(filer.owners):
             block, filer.tally[FULL] = 0, 1
         filer.owners[unsigned(block)], filer.tally[BLOCKS] = bucket, block + 1
         slot = block << filer.block_shift
         prefetch_block(filer.slots, slot + (4 << MAX_BLOCK_SHIFT))
-    filer.cursors[bucket] = slot + 1
+    filer.cursors[bucket] = slot + 1 + more
+    prefetch(filer.slots, 2 * slot + 8)
     filer.slots[unsigned(2 * slot)], filer.slots[unsigned(2 * slot + 1)] = key, payload
     if not filer.wanted[unsigned(key >> filer.shift)]:  # threads share it, so it is seldom written
         filer.wanted[unsigned(key >> filer.shift)] = 1
@@ -96,21 +106,33 @@ def file_request(filer: Filer, key: int, payload: int) -> int:
 
 
 @inline
-def next_key(key: int, level: Level) -> int:
-    """The first key that a request for this one does not answer."""
-    return min(key + level.cover, (key | ((1 << level.shift) - 1)) + 1)
+def _close_block(filer: Filer, slot: int) -> int:
+    """Marks the rest of a block as answered, so that gather passes over it. Returns its size."""
+    end = slot
+    while end & ((1 << filer.block_shift) - 1):
+        filer.slots[unsigned(2 * end)] = _ANSWERED
+        end += 1
+    return end - slot
 
 
 @inline
-def file_window(filer: Filer, key: int, last: int, payload: int, level: Level) -> None:
+def last_key(key: int, most: int, level: Level) -> int:
+    """The last key that a request from this one can ask for, if it may have `most` keys."""
+    return min(key + most - 1, key | ((1 << level.shift) - 1))
+
+
+@inline
+def file_window(filer: Filer, key: int, last: int, payload: int, most: int, level: Level) -> None:
     """Files the requests for the keys up to `last`, with further links."""
     link = filer.tally[LINKS]
     while True:
         if link + LOOKAHEAD == len(filer.links):
             filer.tally[FULL] = 1
             break
-        slot, key, link = file_request(filer, key, payload), next_key(key, level), link + 1
-        filer.links[unsigned(link - 1)] = slot | (WINDOW_GOES_ON if key <= last else 0)
+        end = max(min(last, last_key(key, most, level)), key)
+        slot = file_request(filer, key, with_slots(payload, end - key, level))
+        filer.links[unsigned(link)] = slot | (WINDOW_GOES_ON if end < last else 0)
+        key, link = end + 1, link + 1
         if key > last:
             break
     filer.tally[LINKS] = link
@@ -124,12 +146,12 @@ def file_keys(keys: Ints, filer: Filer) -> None:
 
 
 @lean_kernel
-def close_blocks(filer: Filer) -> None:
-    """Marks the unused slots of each bucket's last block, so that gather passes over them."""
+def close_blocks(filer: Filer) -> int:
+    """Closes each bucket's last block. Returns the slots that this leaves unused."""
+    unused = 0
     for slot in filer.cursors:
-        while slot & ((1 << filer.block_shift) - 1):
-            filer.slots[2 * slot], filer.slots[2 * slot + 1] = _ANSWERED, 0
-            slot += 1
+        unused += _close_block(filer, slot)
+    return unused
 
 
 @lean_kernel
@@ -143,7 +165,7 @@ def collect(answers: Answers, out: Ints) -> None:
 @inline
 def value_in(answer: int) -> int:
     """The value in the first word of an answer."""
-    return (answer & ~_ANSWERED) >> _LOW_BITS
+    return shift_right(answer & ~_ANSWERED, _LOW_BITS)
 
 
 @inline
@@ -154,9 +176,25 @@ def offset_in(answer: int, key: int) -> int:
 
 @inline
 def answer_at(answers: Answers, link: int) -> tuple[int, int]:
-    """The two words of the answer that a link points to."""
+    """The two words of the first slot that a link points to."""
     slot = answers.links[unsigned(link)] & SLOT
     return answers.slots[unsigned(2 * slot)], answers.slots[unsigned(2 * slot + 1)]
+
+
+@inline
+def answer_for(slots: Ints, slot: int, key: int, level: Level) -> tuple[int, int]:
+    """Of the request that starts at a slot, the two words that answer one of its keys."""
+    slot += slot_of(offset_in(slots[unsigned(2 * slot)], key), level) & (MOST_SLOTS - 1)
+    return slots[unsigned(2 * slot)], slots[unsigned(2 * slot + 1)]
+
+
+@inline
+def samples_in(answer: int, counts: int, cell: int, level: Level) -> tuple[int, int]:
+    """The samples before and after a cell, from the two words that answer it."""
+    bit = (offset_in(answer, cell) & ((1 << level.shift) - 1)) * (level.width & 63)
+    field = (1 << level.width) - 1
+    before = shift_right(counts << level.width, bit) & field
+    return value_in(answer) + before, value_in(answer) + (shift_right(counts, bit) & field)
 
 
 @inline
@@ -167,13 +205,13 @@ def prefetch_answer(answers: Answers, link: int) -> None:
 
 @inline
 def windows_of(answers: Answers, step: int) -> tuple[int, int]:
-    """The first link of the window of a step's start, and that of its end, which may
-    be the same.
-    """
+    """The first link of the window of a step's start, and that of its end. They may be one."""
     first = answers.links[unsigned(step)]
     if first <= SLOT:
         return step, step
     second = own = first & SLOT
+    prefetch_answer(answers, own)
+    prefetch_answer(answers, min(own + 1, len(answers.links) - LOOKAHEAD - 1))
     if first & SECOND_WINDOW:
         while answers.links[unsigned(second)] & WINDOW_GOES_ON:
             second += 1
@@ -198,12 +236,18 @@ def prefetch_block(slots: Ints, slot: int) -> None:
 
 
 @inline
-def slots_of(portion: Portion, number: int) -> range:
-    """The slots of one of a portion's blocks."""
+def slots_of(portion: Portion, number: int) -> tuple[int, int]:
+    """The first slot of one of a portion's blocks, and its end."""
     ahead = portion.blocks[unsigned(min(number + 2, len(portion.blocks) - 1))]
     prefetch_block(portion.slots, ahead << portion.block_shift)
     first = portion.blocks[unsigned(number)] << portion.block_shift
-    return range(first, first + (1 << portion.block_shift))
+    return first, first + (1 << portion.block_shift)
+
+
+@inline
+def more_slots(key: int, payload: int) -> int:
+    """How many slots follow this one in its request; none once it is answered."""
+    return (payload >> COLUMN_BITS) & (MOST_SLOTS - 1) & ~(key >> 63)
 
 
 @inline
