@@ -17,9 +17,11 @@ from streamfm.errors import (
 )
 
 if TYPE_CHECKING:
-    from streamfm.api import Index, build_index, open_index
+    from streamfm.api import Index, open_index
+    from streamfm.build.indexing import build_index
     from streamfm.build.settings import BuildSummary
     from streamfm.consumer.callers import Consumer
+    from streamfm.inputs.texts import Texts
     from streamfm.pipeline.info import Info, Stats
     from streamfm.queries.hits import Hits
     from streamfm.queries.matches import Matches
@@ -41,15 +43,25 @@ __all__ = [
     "Stats",
     "StorageError",
     "StreamFMError",
+    "Texts",
     "UsageError",
     "build_index",
     "open_index",
 ]
 
 # These load on first use, because importing numba takes most of a second.
-_HOMES = {"BuildSummary": "build.settings", "Consumer": "consumer.callers", "Hits": "queries.hits"}
-_HOMES |= dict.fromkeys(["Index", "build_index", "open_index"], "api")
-_HOMES |= dict.fromkeys(["Info", "Stats"], "pipeline.info") | {"Matches": "queries.matches"}
+_HOMES = {
+    "BuildSummary": "build.settings",
+    "Consumer": "consumer.callers",
+    "Hits": "queries.hits",
+    "Index": "api",
+    "Info": "pipeline.info",
+    "Matches": "queries.matches",
+    "Stats": "pipeline.info",
+    "Texts": "inputs.texts",
+    "build_index": "build.indexing",
+    "open_index": "api",
+}
 
 
 def __getattr__(name: str) -> Any:

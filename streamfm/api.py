@@ -1,25 +1,26 @@
-"""The library: `open_index`, the `Index` that it gives, and `build_index`."""
+"""The library: `open_index`, and the `Index` that it gives."""
 
 from __future__ import annotations
 
+import logging
 import os
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable
+from contextlib import aclosing
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
 from streamfm.arrays import Ints
 from streamfm.budget import Budget, parse_size, thread_count
-from streamfm.errors import UsageError
-from streamfm.format.alphabet import Alphabet
+from streamfm.errors import InputError, UsageError
+from streamfm.inputs.pairs import paired
 from streamfm.inspection import open_either
 from streamfm.pipeline.backend import Backend, Resources
 from streamfm.pipeline.index_file import IndexFile
 from streamfm.pipeline.info import Info, Stats
 from streamfm.pipeline.producer import Producer
-from streamfm.queries.blocks import Patterns
+from streamfm.queries.blocks import Patterns, blocks_of
 from streamfm.queries.count import Count, Estimate, Intervals
 from streamfm.queries.extract import Region, extract_texts
 from streamfm.queries.hits import Hits, join_blocks
@@ -36,17 +37,15 @@ from streamfm.threads import Workers
 if TYPE_CHECKING:
     from distributed import Client
 
-    from streamfm.build.settings import BuildSummary
-    from streamfm.threads import Report
-
 T = TypeVar("T")
+_log = logging.getLogger("streamfm")
 
 
 class Index:
     """An open index or collection, from `open_index`.
 
-    Patterns are any iterable or async iterable of `str` or `bytes`, and results come in their
-    order. Concurrent calls are safe: they alternate, a batch at a time, within one budget.
+    Patterns are an Arrow array, or any iterable or async iterable of `str` or `bytes`, and results
+    come in their order. Concurrent calls are safe: they take turns by batches, within one budget.
     Cancelling a call, or leaving a stream early, abandons its batch and leaves the index usable.
     """
 
@@ -119,13 +118,27 @@ class Index:
         both_strands: bool | None = None,
         words: bool = False,
         include_short: bool = False,
+        mate: Patterns | None = None,
+        interleaved: bool = False,
     ) -> Ints:
         """A row `(windows, found)` per pattern, of its windows of length `k` at every `step`.
 
         In DNA a window is looked for on both strands, unless `both_strands` is False. With `words`,
-        `k` and `step` count words. With `include_short`, a shorter pattern is one window.
+        `k` and `step` count words. With `include_short`, a shorter pattern is one window. Pairs
+        have a row each, with their sums: `mate` holds the second reads, or they are `interleaved`.
         """
-        return await self._rows(Screen(k, step, both_strands, words, include_short), patterns)
+        query = Screen(k, step, both_strands, words, include_short)
+        if mate is None:
+            rows = await self._rows(query, patterns)
+        elif interleaved:
+            raise UsageError("pairs are either interleaved or have their mates apart; choose one")
+        else:
+            streams = [blocks_of(patterns), blocks_of(mate)]
+            async with aclosing(paired(streams, ["patterns", "mate"], _log.warning)) as pairs:
+                rows = await self._rows(query, pairs)
+        if interleaved and len(rows) % 2:
+            raise InputError(f"the last of the {len(rows):,} interleaved reads has no mate")
+        return rows[::2] + rows[1::2] if interleaved or mate is not None else rows
 
     async def locate(
         self,
@@ -217,10 +230,10 @@ class Index:
         return self._stream(MaximalMatches(min_length, both_strands, max_hits), patterns)
 
     async def extract(self, regions: Iterable[Region]) -> list[bytes]:
-        """The text of each region, as it was normalised.
+        """The text of each region, as the index has it.
 
-        A region is `"NAME"`, `"NAME:START-END"` (1-based and inclusive), or a tuple
-        `(name, start, end)` (0-based and half-open, as hits are).
+        A region is a string as in samtools, such as `"NAME"` or `"NAME:START-END"` (1-based and
+        inclusive), or a tuple `(name, start, end)` (0-based and half-open, as hits are).
         """
         if isinstance(regions, str | bytes):
             raise TypeError("expected a list of regions, but got one region; put it in a list")
@@ -331,61 +344,3 @@ async def _open_backend(
     except BaseException:
         await found.source.close()
         raise
-
-
-async def build_index(
-    inputs: Sequence[str | os.PathLike[str]],
-    output: str | os.PathLike[str],
-    *,
-    format: str = "auto",
-    field: str | None = None,
-    encoding: str | None = None,
-    alphabet: str = "auto",
-    ignore_case: bool = False,
-    count_only: bool = False,
-    force: bool = False,
-    append: bool = False,
-    shard_size: int | str | None = None,
-    memory: int | str | Budget | None = None,
-    threads: int | None = None,
-    scratch: str | os.PathLike[str] | None = None,
-    scheduler: str | Client | None = None,
-    progress: Report | None = None,
-    store_text: bool = False,
-    sample_spacing: int | None = None,
-) -> BuildSummary:
-    """Indexes files, folders or `"-"`. The output appears whole, or not at all.
-
-    An existing output is refused, unless `force` replaces it or `append` adds to it. An append
-    inherits the options that shape the index. `store_text` keeps the text, so that extracting takes
-    one pass; `sample_spacing`, a power of two, trades space for the passes of `locate`. With
-    `shard_size`, in symbols, the output is a collection: a folder or an `s3://` URL, whose shards a
-    Dask `scheduler` may build. `progress` is called from any thread with a phase, the work done,
-    and the total if known.
-
-    Cancelling stops the build and waits for it. The old output stays, and a rerun resumes.
-    """
-    if isinstance(inputs, str | bytes | os.PathLike):
-        raise TypeError("inputs must be a list of paths, not one path")
-    if force and append:
-        raise UsageError("--force replaces the output and --append adds to it; choose one")
-    if (size := None if shard_size is None else parse_size(shard_size)) == 0:
-        raise UsageError("--shard-size must be at least 1")
-    from streamfm.build.driver import run_build
-    from streamfm.build.layout import Layout
-    from streamfm.build.settings import Build, ReaderOptions
-
-    build = Build(
-        os.fspath(output),
-        Alphabet.of("bytes", ignore_case),
-        Budget.of(memory),
-        thread_count(threads),
-        None if scratch is None else Path(scratch),
-        Layout.asked(count_only=count_only, sample_spacing=sample_spacing, store_text=store_text),
-        progress or (lambda phase, done, total: None),
-        append,
-        force,
-        [os.fspath(path) for path in inputs],
-        ReaderOptions(format=format, field=field, encoding=encoding, alphabet=alphabet),
-    )
-    return await run_build(build, size, scheduler)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import builtins
 import threading
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,8 +87,16 @@ class Strings:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def __getitem__(self, number: int) -> bytes:
-        number = range(len(self))[number]
+    @overload
+    def __getitem__(self, key: int) -> bytes: ...
+
+    @overload
+    def __getitem__(self, key: builtins.slice) -> list[bytes]: ...
+
+    def __getitem__(self, key: int | builtins.slice) -> bytes | list[bytes]:
+        if isinstance(key, slice):
+            return self.take(np.arange(*key.indices(len(self)))).tolist()
+        number = range(len(self))[key]
         return self.data[self.offsets[number] : self.offsets[number + 1]].tobytes()
 
     def __iter__(self) -> Iterator[bytes]:

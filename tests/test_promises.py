@@ -5,6 +5,7 @@ Nothing in tests/golden is ever changed, only added to.
 
 import inspect
 import json
+import re
 import shutil
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -22,14 +23,27 @@ from tests.core.test_format import assert_reads
 from tests.oracle import Oracle
 
 GOLDEN = Path(__file__).parent / "golden"
+RELEASED = (GOLDEN / "surface.txt").read_text().splitlines()
 INDEXES = sorted(GOLDEN.glob("v*/*.json"))
 
 
-def signature(function):
-    """Its parameters and their defaults, without annotations."""
-    parameters = inspect.signature(function).parameters.values()
-    plain = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
-    return f"{plain}{' async' * inspect.iscoroutinefunction(function)}"
+def parameters(name, function):
+    """A function's signature without annotations, in lines of which a release may only add more.
+
+    The first has the keywords that were `RELEASED` with it. Each later keyword has its own.
+    """
+    listed = inspect.signature(function).parameters.values()
+    plain = [parameter.replace(annotation=parameter.empty) for parameter in listed]
+    first = next((line for line in RELEASED if line.startswith(f"{name}(")), None)
+    added = [
+        own
+        for own in plain
+        if first and own.kind is own.KEYWORD_ONLY and own.default is not own.empty
+        if not re.search(rf"\b{own.name}=", first)
+    ]
+    kept = inspect.Signature([own for own in plain if own not in added])
+    yield f"{name}{kept}{' async' * inspect.iscoroutinefunction(function)}"
+    yield from (f"{name} takes {own}" for own in added)
 
 
 def surface():
@@ -38,25 +52,41 @@ def surface():
         value = getattr(streamfm, name)
         assert value.__doc__, name
         if inspect.isfunction(value):
-            yield name + signature(value)
-        elif issubclass(value, Exception):
+            yield from parameters(name, value)
+            continue
+        if issubclass(value, Exception):
             yield from (f"{name} is {base.__name__}" for base in value.__mro__[1:-2])
-        elif is_dataclass(value):
-            yield from (f"{name}.{field.name}" for field in fields(value))
-        else:
-            if name != "Index":  # users get one from open_index
-                yield name + signature(value)
-            for member, kind in vars(value).items():
-                if not member.startswith("_"):
-                    assert kind.__doc__, member
-                    yield f"{name}.{member}{signature(kind) if callable(kind) else ''}"
+            continue
+        own = [field.name for field in fields(value)] if is_dataclass(value) else []
+        yield from (f"{name}.{field}" for field in own)
+        if not own and name != "Index":  # users get one from open_index
+            yield from parameters(name, value)
+        for member, kind in vars(value).items():
+            if not member.startswith("_") and member not in own:
+                assert kind.__doc__, member
+                title = f"{name}.{member}"
+                yield from parameters(title, kind) if callable(kind) else [title]
     for name, command in program.commands.items():
         for parameter in command.params:
             yield from (f"streamfm {name} {o}" for o in parameter.opts + parameter.secondary_opts)
 
 
 def test_the_public_surface():
-    assert sorted(surface()) == (GOLDEN / "surface.txt").read_text().splitlines()
+    assert sorted(surface()) == RELEASED
+
+
+@pytest.mark.parametrize(
+    ("function", "is_kept"),
+    [
+        (lambda self, patterns, *, both_strands=False, more=None: 0, True),
+        (lambda self, patterns, *, both_strands=False, more: 0, False),
+        (lambda self, patterns, more=None, *, both_strands=False: 0, False),
+        (lambda self, patterns, *, both_strands=True: 0, False),
+        (lambda self, patterns, *, both=False: 0, False),
+    ],
+)
+def test_only_an_optional_keyword_may_be_added(function, is_kept):
+    assert (next(parameters("Index.count_stream", function)) in RELEASED) == is_kept
 
 
 def test_every_format_version_has_golden_indexes():
@@ -86,8 +116,8 @@ async def test_a_golden_index_opens_whole(golden, resident):
         if path.stem != "count-only":
             hits = [(n, *hit) for n, pattern in enumerate(patterns) for hit in oracle.hits(pattern)]
             assert hit_rows(await index.locate(patterns)) == hits
-        if path.stem != "count-only" and not info.store_text:
-            assert await index.extract(facts["names"]) == oracle.records
+            texts = facts["records"] if info.store_text else oracle.records
+            assert await index.extract(facts["names"]) == texts
         assert f"v{info.format_version}" == path.parent.name
 
 

@@ -15,9 +15,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import aiofiles.os
+
+from streamfm.build.bucket import build_in_bucket, holds_collection
 from streamfm.build.layout import Sizes, disk_bytes
 from streamfm.build.merge import Stored
-from streamfm.build.settings import Build, BuildSummary
+from streamfm.build.settings import Build, BuildSummary, explaining_windows, tell_old_names
 from streamfm.build.steps import State, Steps
 from streamfm.build.workspace import Workspace
 from streamfm.errors import IndexFormatError, InputError, StorageError, StreamFMError, UsageError
@@ -26,7 +29,7 @@ from streamfm.inputs import RecordBlock
 from streamfm.inspection import read_info
 from streamfm.pipeline.info import Info
 from streamfm.storage import display_name, is_url, parent
-from streamfm.threads import stoppable
+from streamfm.threads import run_checked, stoppable
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -40,35 +43,45 @@ async def run_build(
     build = replace(build, output=output)
     if build.scratch is not None and not await asyncio.to_thread(build.scratch.is_dir):
         raise UsageError(f"{build.scratch}: the scratch folder does not exist")
-    many = shard_size or is_url(output) or output.endswith(os.sep)
-    if many or await asyncio.to_thread(os.path.isdir, output):
+    if is_url(output) and not output.lower().startswith("s3://"):
+        raise UsageError(f"{display_name(output)}: cannot write there; give a path or an s3:// URL")
+    if shard_size or output.endswith(os.sep) or await _is_folder(output):
         from streamfm.build.sharded import build_collection
 
-        return await build_collection(build, shard_size, scheduler)
+        with explaining_windows(build.budget, sharded=True):
+            return await build_collection(build, shard_size, scheduler)
     if scheduler is not None:
         raise UsageError("a cluster builds shards; give --shard-size, or leave --scheduler out")
+    if is_url(output):
+        return await build_in_bucket(build, _build_one)
     old = None
     if await asyncio.to_thread(os.path.lexists, output):
         if not await asyncio.to_thread(lambda: Workspace(Path(output), build.scratch).finished()):
             build.refuse_existing()  # else it may be this build's own, which died in tidying up
         if build.append:
             build = build.inheriting(old := await read_info(Path(output).absolute()))
-    return await stoppable(partial(_build_one, build, old), build.stop)
+    return await stoppable(partial(_build_one, build, old, Path(output)), build.stop)
+
+
+async def _is_folder(output: str) -> bool:
+    return await (holds_collection(output) if is_url(output) else aiofiles.os.path.isdir(output))
 
 
 def _destination(output: str) -> str:
     """The output itself or, for a manifest, its collection's folder."""
     if output in ("", "-"):
         raise UsageError("an index cannot go to standard output or an empty name; give -o a path")
-    if (
-        os.path.basename(display_name(output)) == MANIFEST_NAME
-    ):  # readers take this name for a collection
-        return parent(output) + ("" if is_url(output) else os.sep)
+    if os.path.basename(display_name(output)) == MANIFEST_NAME:  # as readers take this name
+        return parent(output) + os.sep
     return output
 
 
-def _build_one(build: Build, old: Info | None) -> BuildSummary:
+def _build_one(build: Build, old: Info | None, file: Path) -> BuildSummary:
+    """Builds the index as a local file, which in an append holds the `old` one."""
+
     def blocks() -> Iterator[RecordBlock]:
+        if old:
+            run_checked(tell_old_names(reader, file.absolute()), build.check_stop)
         yield from reader
         found = {
             "formats": reader.formats,
@@ -77,10 +90,9 @@ def _build_one(build: Build, old: Info | None) -> BuildSummary:
         }
         build.notes.update({kind: list(texts) for kind, texts in found.items()})
 
-    with build.reader() as reader:
-        own = replace(
-            build.shaped(reader.alphabet, old), fingerprint=reader.fingerprint, size=reader.size
-        )
+    with explaining_windows(build.budget, sharded=False), build.reader() as reader:
+        own = build.shaped(reader.alphabet, old)
+        own = replace(own, output=file, fingerprint=reader.fingerprint, size=reader.size)
         info = Info.of(build_file(own, blocks()))
     build.warnings[:] = build.notes["warnings"]
     return build.summary(build.notes["formats"], build.notes["encodings"], info)

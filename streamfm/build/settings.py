@@ -4,28 +4,28 @@ from __future__ import annotations
 
 import threading
 import unicodedata
+from asyncio import AbstractEventLoop
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, aclosing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypedDict
 
-from streamfm.budget import Budget
-from streamfm.build.layout import Layout, Sizes
+from streamfm.budget import MIB, Budget
+from streamfm.build.layout import LEAST_BYTES, Layout, Sizes
 from streamfm.errors import InputError, StreamFMError, UsageError
 from streamfm.format.alphabet import Alphabet
-from streamfm.inputs import RecordReader
+from streamfm.inputs import InputOptions, RecordReader
+from streamfm.inputs.allowance import FREE_WINDOW, naming_the_cap, window_bytes
+from streamfm.inputs.files import Input
+from streamfm.inspection import read_records
 from streamfm.pipeline.info import Info
-from streamfm.storage import display_name, is_url
+from streamfm.storage import display_name
 from streamfm.threads import Report
 
-
-class ReaderOptions(TypedDict, total=False):
-    """How the inputs are to be read."""
-
-    format: str
-    field: str | None
-    encoding: str | None
-    alphabet: str
+#: What reading takes beside a decompressor's window: blocks, the names seen, and spools.
+_READING_BYTES = 32 * MIB
+#: An append looks for its names among so many of the index's.
+_OLD_NAMES_READ = 1 << 26
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,9 @@ class Build:
     progress: Report = lambda phase, done, total: None
     append: bool = False  #: add to the index at `output`; if there is none, start one
     force: bool = False  #: replace an existing output
-    inputs: Sequence[str] = ()
-    reading: ReaderOptions = field(default_factory=ReaderOptions)
+    inputs: Sequence[Input] = ()
+    reading: InputOptions = field(default_factory=InputOptions)  #: as the user gave them
+    loop: AbstractEventLoop | None = None  #: the caller's, on which async `Texts` are read
     fingerprint: str | None = None  #: of the input; with one, an interrupted build can resume
     size: int | None = None  #: about how many symbols will come, if known
     stop: threading.Event = field(default_factory=threading.Event)  #: set it to cancel
@@ -56,11 +57,26 @@ class Build:
         if self.stop.is_set():
             raise StreamFMError(f"{display_name(self.output)}: the build was cancelled")
 
-    def reader(self) -> RecordReader:
+    def input_options(self, *, sharded: bool) -> InputOptions:
+        """How to read. Shards are built while a file is open, which leaves less for its window."""
+        return replace(
+            self.reading,
+            normalize=bool(self.alphabet.normalized),
+            ignore_case=self.alphabet.ignore_case,
+            scratch=self.scratch,
+            window_limit=window_limit(self.budget, sharded=sharded),
+        )
+
+    def reader(self, *, sharded: bool = False) -> RecordReader:
         """Lists the inputs and looks at the first. It blocks."""
-        output = None if is_url(self.output) else Path(self.output)
-        warn = self.warnings.append
-        return RecordReader(self.inputs, output=output, warn=warn, stop=self.stop, **self.reading)
+        return RecordReader(
+            self.inputs,
+            self.input_options(sharded=sharded),
+            output=self.output,
+            warn=self.warnings.append,
+            stop=self.stop,
+            loop=self.loop,
+        )
 
     def refuse_existing(self) -> None:
         """To be called if there is an output already."""
@@ -108,11 +124,6 @@ class Build:
                 f"{display_name(self.output)}: its alphabet is {old.alphabet}, but the input was "
                 f"taken for {kind}; index them apart, or insist with --alphabet {old.alphabet}"
             )
-        if self.alphabet.normalized and kind != "bytes":
-            raise UsageError(
-                f"--normalize is for text, but the input was taken for {kind}; leave the option "
-                "out, or insist with --alphabet bytes"
-            )
         alphabet = Alphabet.of(kind, self.alphabet.ignore_case, self.alphabet.normalized)
         layout = replace(self.layout, sample_spacing=self.layout.sampling)  # it names shards
         return replace(self, alphabet=alphabet, layout=layout)
@@ -121,7 +132,37 @@ class Build:
         """What the build reports."""
         guesses = tuple(sorted(set(formats))), tuple(sorted(set(encodings)))
         sizes = info.records, info.symbols, info.unmatchable, info.size, info.shards
-        return BuildSummary(*guesses, info.alphabet, info.ignore_case, *sizes, tuple(self.warnings))
+        warnings = tuple(dict.fromkeys(self.warnings))
+        return BuildSummary(
+            *guesses, info.alphabet, info.ignore_case, *sizes, warnings, info.normalized
+        )
+
+
+def window_limit(budget: Budget, *, sharded: bool) -> int:
+    """The largest window that a decompressor may have in a build."""
+    return FREE_WINDOW + max(0, budget.size - _beside_window(sharded))
+
+
+def explaining_windows(budget: Budget, *, sharded: bool) -> AbstractContextManager[None]:
+    """Adds the cap that would do to the refusal of a window."""
+    beside = _beside_window(sharded)
+    return naming_the_cap(
+        lambda window: budget.option(max(LEAST_BYTES, window_bytes(window) + beside))
+    )
+
+
+def _beside_window(sharded: bool) -> int:
+    return LEAST_BYTES if sharded else _READING_BYTES
+
+
+async def tell_old_names(reader: RecordReader, index: str | Path) -> None:
+    """Gives the reader of an append the names that the index has. Safe to cancel."""
+    count = 0
+    async with aclosing(read_records(index)) as blocks:
+        async for block in blocks:
+            reader.add_old_names(block.names)
+            if (count := count + len(block)) >= _OLD_NAMES_READ:
+                break
 
 
 @dataclass(frozen=True)
@@ -138,3 +179,4 @@ class BuildSummary:
     size: int  #: of the index, in bytes
     shards: int
     warnings: tuple[str, ...]
+    normalized: str = ""  #: the version of Unicode that normalised the text, if any did

@@ -13,7 +13,7 @@ import tempfile
 import threading
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import aclosing, closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
@@ -30,7 +30,8 @@ from streamfm.build.settings import Build
 from streamfm.errors import IndexFormatError, InputError
 from streamfm.format.alphabet import SEPARATOR, Alphabet
 from streamfm.format.header import VERSION, Header
-from streamfm.inputs import RecordBlock
+from streamfm.inputs import RecordBlock, RecordReader
+from streamfm.inputs.allowance import window_bytes, without
 from streamfm.pipeline.info import Info, find_damage
 from streamfm.pipeline.memory import head_memory
 from streamfm.pipeline.producer import Producer
@@ -61,15 +62,16 @@ class ShardBuilder:
     progress: Report
     stop: threading.Event = field(default_factory=threading.Event)
 
-    def shards(self, blocks: Iterable[RecordBlock], size: int) -> list[Made]:
-        """Cuts the records into shards, and builds those that are missing."""
+    def shards(self, reader: RecordReader, size: int) -> list[Made]:
+        """Cuts the records into shards, and builds those that are missing beside the open file."""
         made = []
         with (
             self.temporary() as spools,
-            closing(cut(blocks, size, self.recipe.alphabet, spools)) as parts,
+            closing(cut(reader, size, self.recipe.alphabet, spools)) as parts,
         ):
             for part in parts:
-                made.append(self.shard(part))
+                left = without(self.budget, window_bytes(reader.window))
+                made.append(replace(self, budget=left).shard(part))
                 os.remove(part.location)
                 self.progress("shards", len(made), None)
         return made

@@ -11,7 +11,7 @@ from __future__ import annotations
 import asyncio
 import os
 from collections import deque
-from contextlib import AsyncExitStack, closing, suppress
+from contextlib import AsyncExitStack, aclosing, closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -21,12 +21,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamfm.build.folder import Folder
-from streamfm.build.settings import Build, BuildSummary, ReaderOptions
+from streamfm.build.settings import Build, BuildSummary, tell_old_names, window_limit
 from streamfm.build.shard import Made, Recipe, ShardBuilder, ShardInput, cut
 from streamfm.errors import IndexFormatError, InputError, StorageError, UsageError
 from streamfm.format.header import MANIFEST_NAME
-from streamfm.inputs import RecordReader
+from streamfm.inputs import InputOptions, RecordReader
+from streamfm.inputs.allowance import naming_the_cap
 from streamfm.inputs.files import Share
+from streamfm.inspection import read_records
 from streamfm.shards.cluster import Allowance, Cluster
 from streamfm.shards.manifest import MAX_BYTES, Manifest
 from streamfm.storage import (
@@ -62,10 +64,14 @@ async def build_collection(
         cluster = None if scheduler is None else await Cluster.connect(scheduler)
         if cluster:
             stack.push_async_callback(cluster.close)
-        reader = await stoppable(lambda: stack.enter_context(build.reader()), build.stop)
+        opening = partial(build.reader, sharded=True)
+        reader = await stoppable(lambda: stack.enter_context(opening()), build.stop)
         build = build.shaped(reader.alphabet, base.info if base else None)
         recipe = Recipe(folder, build.alphabet, build.layout)
         await stack.enter_async_context(folder.claimed(build.scratch))
+        if base:
+            with suppress(StorageError, IndexFormatError):  # the new shards do not need the old
+                await tell_old_names(reader, child(folder.location, MANIFEST_NAME))
         builder = ShardBuilder(
             recipe, build.budget, build.threads, build.scratch, build.progress, build.stop
         )
@@ -78,6 +84,8 @@ async def build_collection(
         new = (base or Manifest.empty(made[0][1], size)).extended(made)
         if base and {entry for entry, _ in made} <= set(base.shards):
             build.warnings.append(f"{folder.name} held these records already, so they count again")
+        elif base and cluster:
+            await _check_names(folder, made, reader)
         if old and new.shards != old.shards:
             build.refuse_existing()  # it was to be mended, but this is other input
         await _swap(build, folder, before, old, new)
@@ -87,21 +95,35 @@ async def build_collection(
     return build.summary(formats, [name for own in outcomes for name in own.encodings], new.info)
 
 
+async def _check_names(folder: Folder, made: list[Made], reader: RecordReader) -> None:
+    """Looks for old names in new shards, whose records only the workers may have read."""
+    for entry, _ in made:
+        async with aclosing(read_records(child(folder.location, entry.path))) as blocks:
+            async for block in blocks:
+                reader.check_old_names(block.names, lambda _: folder.name)
+
+
 def _build_here(builder: ShardBuilder, reader: RecordReader, size: int) -> Outcome:
     return Outcome(builder.shards(reader, size), reader.formats, reader.encodings)
 
 
 async def _folder_of(output: str) -> Folder:
     name = display_name(output)
-    if is_url(output) and not output.lower().startswith("s3://"):
-        raise UsageError(f"{name}: cannot write there; give a folder or an s3:// URL")
-    path = output.rstrip(os.sep)
-    if await asyncio.to_thread(lambda: os.path.lexists(path) and not os.path.isdir(path)):
+    if await _is_file(output.rstrip(os.sep)):
         raise UsageError(
             f"{name}: it is a file, and with --shard-size the output is a folder; remove it, or "
             "leave the option out"
         )
     return Folder(absolute(output), name)
+
+
+async def _is_file(path: str) -> bool:
+    """Readers would open an object of a collection's name in its place."""
+    if not is_url(path):
+        return await asyncio.to_thread(lambda: os.path.lexists(path) and not os.path.isdir(path))
+    with suppress(StorageError):  # only what lies under the prefix may be readable
+        return path.count("/") > 2 and await stored_size(path) is not None
+    return False
 
 
 async def _check_existing(build: Build, folder: Folder, data: bytes | None) -> Manifest | None:
@@ -180,7 +202,7 @@ class _Run:
 
     recipe: Recipe
     scratch: Path | None
-    options: ReaderOptions
+    options: InputOptions
     share: Share
     size: int
 
@@ -188,7 +210,12 @@ class _Run:
         builder = _builder(self.recipe, self.scratch, allowance)
         if not self.share.is_visible():
             raise UnseenError
-        with RecordReader(self.share, stop=builder.stop, **self.options) as reader:
+        limit = window_limit(builder.budget, sharded=True)
+        options = replace(self.options, window_limit=limit, scratch=builder.scratch)
+        with (
+            naming_the_cap(lambda _: "a worker with that much more memory"),
+            RecordReader(self.share, options, stop=builder.stop) as reader,
+        ):
             shards = builder.shards(reader, self.size)
         return Outcome(shards, reader.formats, reader.encodings, reader.warnings)
 
@@ -196,7 +223,8 @@ class _Run:
 def _runs(build: Build, recipe: Recipe, reader: RecordReader, size: int) -> list[_Run]:
     """Runs of files of about a shard each, or none if the input does not divide so."""
     files, symbols = reader.listed, reader.size
-    if not symbols or not reader.model:
+    has_secrets = any(is_url(f.path) and f.path != display_name(f.path) for f in files)
+    if not symbols or not reader.model or has_secrets:  # a password or a query is never sent
         return []
     sizes = np.array([file.size for file in files], np.float64)
     sizes *= symbols / max(sizes.sum(), 1)
@@ -210,7 +238,7 @@ def _runs(build: Build, recipe: Recipe, reader: RecordReader, size: int) -> list
         share = Share(files[first:last], absolute(""), reader.model, recipe.alphabet.kind)
         # A run of about one shard is not cut again, which would leave a sliver.
         most = size if ends[last - 1] - start >= 2 * size else 2 * size
-        runs.append(_Run(recipe, build.scratch, build.reading, share, most))
+        runs.append(_Run(recipe, build.scratch, build.input_options(sharded=True), share, most))
         first = last
     return runs
 
@@ -221,7 +249,8 @@ async def _by_files(cluster: Cluster, build: Build, runs: list[_Run]) -> list[Ou
         done: list[tuple[_Run, Outcome]] = []
         while waiting:
             run, future = waiting.popleft()
-            outcome = await cluster.result(future, f"the shard from {run.share.files[0].path}")
+            first = display_name(run.share.files[0].path)
+            outcome = await cluster.result(future, f"the shard from {first}")
             group.release(future)
             if outcome.shards or not (done or waiting):
                 done.append((run, outcome))

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from streamfm.api import build_index
+from streamfm.build.indexing import build_index
 from streamfm.build.settings import BuildSummary
 from streamfm.cli.console import plural, rounded
 from streamfm.cli.runner import Invocation, announcing_compilation
 from streamfm.errors import printable
-from streamfm.storage import display_name
+from streamfm.storage import display_name, is_url
 
 
 async def build(
@@ -19,7 +19,8 @@ async def build(
     """Builds the index. Cancelling leaves the output as it was."""
     if "-" in inputs:
         invocation.console.prompt("the text to index")
-    if all(os.path.isfile(path) or os.path.isdir(path) for path in inputs):
+    resumes = options["shard_size"] or not is_url(output)
+    if resumes and all(os.path.isfile(path) or os.path.isdir(path) for path in inputs):
         invocation.console.farewell = (
             "interrupted; the same command goes on from the last finished step"
         )
@@ -33,6 +34,7 @@ async def build(
 
 def _guesses(summary: BuildSummary) -> str:
     case = " (case ignored)" if summary.ignore_case and summary.alphabet == "bytes" else ""
+    case = " (normalised)" if summary.normalized else case
     return (
         f"format {' and '.join(summary.formats)}, alphabet {summary.alphabet}{case}, "
         f"encoding {' and '.join(summary.encodings)}"

@@ -11,20 +11,19 @@ import click
 
 from streamfm.cli import options
 from streamfm.cli.consume import consume
+from streamfm.cli.help import Program
 from streamfm.cli.options import PatternInput, Target, one_standard_input
+from streamfm.cli.outputs import is_standard_output
 from streamfm.cli.runner import importing, run
 from streamfm.errors import InputError, printable
 from streamfm.inputs.formats import RECORD_FORMATS
 
-
-class _Program(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        """In the order in which one meets them, not that of the alphabet."""
-        return list(self.commands)
+#: Further arguments get a message of our own, from `_check_patterns`.
+_QUERY = {"allow_extra_args": True}
 
 
 @click.group(
-    cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    cls=Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
 )
 @click.version_option(package_name="streamfm", message="%(prog)s %(version)s")
 def program() -> None:
@@ -35,9 +34,9 @@ def program() -> None:
       streamfm count genomes.sfm -e GATTACA
       streamfm locate https://example.org/genomes.sfm probes.fa
 
-    INDEX is a path, an http(s):// or s3:// URL, or - for standard input. PATTERNS is a file of
-    lines, FASTA, FASTQ or JSON Lines, plain or compressed; with neither it nor -e, patterns come
-    from standard input. `streamfm COMMAND --help` has a command's options and examples.
+    INDEX is a path, an http(s):// or s3:// URL, or - for standard input. PATTERNS is a file or
+    URL of lines, sequences, JSON or a table, plain or compressed; with neither it nor -e, patterns
+    come from standard input. `streamfm COMMAND --help` has a command's options and examples.
     """
 
 
@@ -46,19 +45,28 @@ def program() -> None:
 @click.option("-o", "--output", metavar="INDEX", required=True, help="The index to write.")
 @click.option(
     "--format",
+    metavar="FORMAT",
     type=click.Choice(RECORD_FORMATS),
     default="auto",
-    help="What a record is: an entry, a file (text), a line or a JSON line. Default: auto.",
+    help=f"One of {', '.join(RECORD_FORMATS)}. In text a record is a file. Default: auto.",
 )
-@click.option("--field", metavar="KEY", help="The key of a JSON line. Default: text.")
-@options.encoding
+@options.reading("text")
+@click.option("--include", metavar="GLOB", multiple=True, help="In folders, read only these.")
+@click.option("--exclude", metavar="GLOB", multiple=True, help="In folders, leave these out.")
 @click.option(
     "--alphabet",
     type=click.Choice(["auto", "dna", "protein", "bytes"]),
     default="auto",
     help="How symbols match. Default: auto.",
 )
+@click.option("--force", is_flag=True, help="Replace the output if it exists.")
+@click.option("--append", is_flag=True, help="Add the inputs to an existing output.")
 @click.option("--ignore-case", is_flag=True, help="Fold ASCII letters in text.")
+@click.option(
+    "--normalize",
+    is_flag=True,
+    help="In text, ignore all case, punctuation and spacing, in the patterns too.",
+)
 @click.option("--count-only", is_flag=True, help="A smaller index that cannot locate or extract.")
 @click.option(
     "--store-text", is_flag=True, help="Keep the text, so that extracting takes one pass."
@@ -69,8 +77,6 @@ def program() -> None:
     type=click.IntRange(1),
     help="A power of two; a smaller one takes more space and fewer passes to locate. Default: 32.",
 )
-@click.option("--force", is_flag=True, help="Replace the output if it exists.")
-@click.option("--append", is_flag=True, help="Add the inputs to an existing output.")
 @click.option(
     "--shard-size",
     metavar="SIZE",
@@ -83,19 +89,19 @@ def program() -> None:
 @options.scheduler
 @options.quiet
 def build(**given: Any) -> None:
-    """Index files, folders or standard input (-).
+    """Index files, folders, URLs or standard input (-).
 
     Inputs may be compressed. The index appears whole, or not at all.
 
     \b
       streamfm build genomes.fa.gz -o genomes.sfm
       streamfm build src/ -o code.sfm --format lines
-      streamfm build corpus.jsonl.zst -o corpus --shard-size 1G
+      streamfm build s3://bucket/corpus/ --include '*.parquet' -o corpus --shard-size 1G
     """
     _run("builds", "build", given)
 
 
-@program.command()
+@program.command(context_settings=_QUERY)
 @click.option("--estimate", is_flag=True, help="Print name, lower and upper bound, with no pass.")
 @click.option(
     "--longest-suffix",
@@ -126,7 +132,7 @@ def count(estimate: bool, longest_suffix: bool, **given: Any) -> None:
     _run("queries", "answer", {**given, "op": op})
 
 
-@program.command()
+@program.command(context_settings=_QUERY)
 @click.option("--max-hits", metavar="N", type=click.IntRange(0), help="At most N hits a pattern.")
 @click.option(
     "--context",
@@ -153,7 +159,7 @@ def locate(**given: Any) -> None:
     _run("queries", "answer", {**given, "op": "locate"})
 
 
-@program.command()
+@program.command(context_settings=_QUERY)
 @click.option(
     "--min-length",
     metavar="L",
@@ -185,6 +191,8 @@ def matches(**given: Any) -> None:
 
 @program.command()
 @click.option("--bed", metavar="FILE", help="Take regions from a BED file, or from -.")
+@click.option("--stranded", is_flag=True, help="Reverse and complement the BED rows on strand -.")
+@click.option("--names", is_flag=True, help="Name each region by the fourth column of its BED row.")
 @options.as_json
 @options.target
 @click.argument("regions", metavar="[REGION]...", nargs=-1)
@@ -193,8 +201,8 @@ def matches(**given: Any) -> None:
 def extract(regions: tuple[str, ...], **given: Any) -> None:
     """Print records, or parts of them.
 
-    REGION is NAME, or NAME:START-END, 1-based and inclusive. Sequences are printed as FASTA, and
-    text as its bytes with nothing added; --json keeps the regions apart.
+    REGION is NAME, NAME:START-END or NAME:START, 1-based and inclusive, as in samtools. Sequences
+    are printed as FASTA, and text as its bytes with nothing added; --json keeps the regions apart.
 
     \b
       streamfm extract genomes.sfm chr1:1,001-2,000 plasmid
@@ -202,12 +210,16 @@ def extract(regions: tuple[str, ...], **given: Any) -> None:
     """
     if not regions and given["bed"] is None:
         raise click.UsageError("give a REGION or --bed; `streamfm info --records` lists the names.")
+    if given["bed"] is None and (given["stranded"] or given["names"]):
+        raise click.UsageError("--stranded and --names read the columns of --bed; give that too.")
     one_standard_input(**{"INDEX": given["target"].index, "--bed": given["bed"]})
     _run("regions", "extract", {**given, "regions": [os.fsencode(r) for r in regions]})
 
 
-@program.command()
+@program.command(context_settings=_QUERY)
 @click.option("-k", metavar="K", type=click.IntRange(1), required=True, help="A window's length.")
+@click.option("--words", is_flag=True, help="K and --step count words, not symbols.")
+@click.option("--include-short", is_flag=True, help="A query shorter than K is one window.")
 @click.option(
     "--step", metavar="N", type=click.IntRange(1), default=1, help="Take every Nth window."
 )
@@ -225,6 +237,7 @@ def extract(regions: tuple[str, ...], **given: Any) -> None:
     metavar="FILE",
     help="The second reads of the pairs. Give --matched and --unmatched twice each.",
 )
+@click.option("--interleaved", is_flag=True, help="Each read is followed by its mate.")
 @click.option("--no-rows", is_flag=True, help="Only split the entries, which is faster.")
 @options.query
 def screen(**given: Any) -> None:
@@ -232,22 +245,29 @@ def screen(**given: Any) -> None:
 
     Prints name, windows of length K, windows found, and their fraction. In DNA both strands are
     searched, unless --forward-only is given. Entries are copied unchanged, and compressed if the
-    name ends in .gz, .bz2, .xz or .zst.
+    name ends in .gz, .bgz, .bz2, .xz or .zst. A FILE of - is standard output, in place of the rows.
 
     \b
       streamfm screen host.sfm reads.fq.gz -k 31 --min-fraction 0.5 --unmatched clean.fq.gz
       streamfm screen host.sfm r1.fq --mate r2.fq -k 31 --unmatched c1.fq --unmatched c2.fq
-      streamfm screen corpus.sfm questions.jsonl --field question -k 50
+      streamfm screen host.sfm pairs.fq --interleaved -k 31 --unmatched - | bwa mem -p ref.fa -
+      streamfm screen corpus.sfm questions.csv --field question -k 13 --words --include-short
     """
     source, mate = given["source"], given["mate"]
     _check_patterns(given["target"], source, mate)
     if math.isnan(given["min_fraction"]):
         raise click.UsageError("--min-fraction must be a number from 0 to 1.")
+    if mate is not None and given["interleaved"]:
+        raise click.UsageError("give --mate or --interleaved, not both.")
     for option in "matched", "unmatched":
-        if len(given[option]) not in (0, 1 if mate is None else 2):
-            raise click.UsageError(f"give --{option} once, or with --mate twice: once per file.")
-    if source.path is None and (mate is not None or given["matched"] or given["unmatched"]):
-        raise click.UsageError("--matched, --unmatched and --mate need a file of PATTERNS, not -e.")
+        _check_outputs(option, given[option], mate is not None, given["interleaved"])
+    outputs = [*given["matched"], *given["unmatched"]]
+    if source.path is None and (mate is not None or given["interleaved"] or outputs):
+        raise click.UsageError(
+            "--matched, --unmatched, --mate and --interleaved need a file of PATTERNS, not -e."
+        )
+    if sum(map(is_standard_output, outputs)) > 1:
+        raise click.UsageError("only one output can be standard output; name a file for the other.")
     if given["no_rows"] and not (given["matched"] or given["unmatched"]):
         raise click.UsageError("--no-rows prints nothing, so it needs --matched or --unmatched.")
     _run("splits", "screen", given)
@@ -318,11 +338,26 @@ def compile_kernels(**given: Any) -> None:
 def _check_patterns(target: Target, source: PatternInput, mate: str | None = None) -> None:
     if source.arguments and source.patterns is not None:
         raise click.UsageError("give PATTERNS or -e, not both. Quote a pattern that has spaces.")
+    if (context := click.get_current_context()).args:
+        advice = "Put -e before each pattern, or pipe several files in."
+        if context.command is screen:
+            advice = "If the files hold paired reads, put --mate before the second."
+        raise click.UsageError(f"PATTERNS is one file, and there are more arguments. {advice}")
     one_standard_input(**{"INDEX": target.index, "PATTERNS": source.path, "--mate": mate})
-    if source.patterns not in (None, "-") and not os.path.lexists(path := str(source.patterns)):
-        if "://" in path:  # it may hold a password, so it is not repeated
-            raise InputError("PATTERNS cannot be a URL; pipe it in, or put -e before a pattern")
-        raise InputError(f"{printable(path)}: no such file. If it is a pattern, put -e before it.")
+    path = source.patterns
+    if path not in (None, "-") and "://" not in str(path) and not os.path.lexists(str(path)):
+        raise InputError(
+            f"{printable(str(path))}: no such file. If it is a pattern, put -e before it."
+        )
+
+
+def _check_outputs(option: str, paths: tuple[str, ...], has_mate: bool, interleaved: bool) -> None:
+    if has_mate and (len(paths) > 2 or (len(paths) == 1 and not is_standard_output(paths[0]))):
+        raise click.UsageError(
+            f"with --mate, give --{option} twice, once per file; or once as -, to interleave them."
+        )
+    if not has_mate and len(paths) > 1 + interleaved:
+        raise click.UsageError(f"give --{option} once, or for pairs twice: once per mate.")
 
 
 def _run(module: str, command: str, given: dict[str, Any]) -> None:

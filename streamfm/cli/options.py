@@ -38,7 +38,10 @@ class PatternInput:
     patterns: str | None
     arguments: tuple[str, ...]
     pattern_format: str
-    field: str | None
+    field: tuple[str, ...]
+    id_field: str | None
+    skip_bad: bool
+    newline: str
     encoding: str | None
 
     @property
@@ -112,9 +115,32 @@ scratch = click.option(
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run the shards on this Dask cluster."
 )
-encoding = click.option(
-    "--encoding", metavar="NAME", help="Convert the input from this encoding, such as cp1252."
-)
+
+
+def reading(default_field: str) -> Decorator:
+    """The options that files to index and pattern files share."""
+    return _together(
+        click.option(
+            "--field",
+            metavar="PATH",
+            multiple=True,
+            help="The key or column to read, such as text or messages.content. May be repeated. "
+            f"Default: {default_field}.",
+        ),
+        click.option("--id-field", metavar="PATH", help="The key or column of names. Default: id."),
+        click.option("--skip-bad", is_flag=True, help="Skip malformed entries, and count them."),
+        click.option(
+            "--newline",
+            type=click.Choice(["any", "lf"]),
+            default="any",
+            help="With lf, a lone CR does not end a line, as in grep. Default: any.",
+        ),
+        click.option(
+            "--encoding", metavar="NAME", help="Convert from this encoding, such as cp1252."
+        ),
+    )
+
+
 inexact = _together(
     click.option(
         "--mismatches",
@@ -160,14 +186,12 @@ query = _together(
     ),
     click.option(
         "--pattern-format",
+        metavar="FORMAT",
         type=click.Choice(PATTERN_FORMATS),
         default="auto",
-        help="The format of PATTERNS. Default: auto.",
+        help=f"One of {', '.join(PATTERN_FORMATS)}. Default: auto.",
     ),
-    click.option(
-        "--field", metavar="KEY", help="The key of a JSON line. Default: pattern, else text."
-    ),
-    encoding,
+    reading("pattern, else text"),
     click.option(
         "--both-strands/--forward-only",
         default=None,

@@ -7,12 +7,23 @@ from __future__ import annotations
 
 import os
 import stat
+import struct
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Protocol
 
 from streamfm.cli.console import write_all
 from streamfm.errors import StorageError, UsageError, printable
+
+#: Names that promise a packing which is not written here.
+_UNWRITTEN = ".zip", ".7z", ".rar", ".tar", ".tgz", ".lz4", ".lzma", ".br", ".z", ".bam", ".cram"
+_BGZIP_BLOCK = 0xFF00  # so that a block stays within 64 KiB even if it does not shrink
+
+
+def is_standard_output(path: str) -> bool:
+    """Whether the path is one of the names of standard output."""
+    return path in ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
 
 
 class _Compressor(Protocol):
@@ -85,7 +96,10 @@ class OutputFiles:
     def create(self, option: str, path: str) -> OutputFile:
         """Starts the file that an option names."""
         if problem := self._objection(path):
-            raise UsageError(f"{option} '{printable(path)}': {problem}; choose another name")
+            from streamfm.storage import display_name  # it imports numpy
+
+            name = printable(path if path == "-" else display_name(path))
+            raise UsageError(f"{option} '{name}': {problem}; choose another name")
         self._files.append(OutputFile(path))
         return self._files[-1]
 
@@ -105,6 +119,10 @@ class OutputFiles:
         real = os.path.realpath(path)
         if path == "-":
             return "standard output is for the results"
+        if "://" in path and not os.path.isdir(os.path.dirname(real)):
+            return "it cannot be a URL"
+        if path.lower().endswith(_UNWRITTEN):
+            return "only .gz, .bgz, .bz2, .xz and .zst can be packed as their names say"
         if os.path.isdir(real) or path.endswith(os.sep):
             return "it is a folder"
         if os.path.isfile(real) and any(
@@ -132,12 +150,38 @@ def _is_stream(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path)
 
 
+class _Bgzip:
+    """Gzip in members that state their size, and an empty one at the end, as htslib reads it."""
+
+    def __init__(self) -> None:
+        self._waiting = bytearray()
+
+    def compress(self, data: bytes | memoryview, /) -> bytes:
+        self._waiting += data
+        return self._members(len(self._waiting) // _BGZIP_BLOCK * _BGZIP_BLOCK)
+
+    def flush(self) -> bytes:
+        return self._members(len(self._waiting)) + self._member(b"")
+
+    def _members(self, size: int) -> bytes:
+        data = bytes(self._waiting[:size])
+        del self._waiting[:size]
+        starts = range(0, size, _BGZIP_BLOCK)
+        return b"".join(self._member(data[at : at + _BGZIP_BLOCK]) for at in starts)
+
+    @staticmethod
+    def _member(data: bytes) -> bytes:
+        body = zlib.compress(data, 1, wbits=-15) if data else b"\3\0"
+        head = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0" + struct.pack("<H", len(body) + 25)
+        return head + body + struct.pack("<II", zlib.crc32(data), len(data))
+
+
 def _compressor(path: str) -> _Compressor | None:
     match os.path.splitext(path)[1].lower():
         case ".gz":
-            import zlib
-
             return zlib.compressobj(1, wbits=31)  # higher levels would be slower than the search
+        case ".bgz" | ".bgzf":
+            return _Bgzip()
         case ".bz2":
             import bz2
 
@@ -146,7 +190,7 @@ def _compressor(path: str) -> _Compressor | None:
             import lzma
 
             return lzma.LZMACompressor(preset=0)  # 3 MiB; the default takes 94
-        case ".zst":
+        case ".zst" | ".zstd":
             import zstandard
 
             return zstandard.ZstdCompressor(write_checksum=True).compressobj()

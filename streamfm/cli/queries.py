@@ -7,9 +7,8 @@ whole, and nothing of a batch is kept while the next is searched.
 from __future__ import annotations
 
 import json
-import os
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import asdict
 from typing import Any
@@ -21,19 +20,18 @@ from streamfm.arrays import Column, Picked, Strings
 from streamfm.budget import restrain_allocator, thread_count
 from streamfm.cli.console import ReaderGone, plural, rounded
 from streamfm.cli.options import PatternInput, Target
+from streamfm.cli.reading import PatternReader
 from streamfm.cli.rows import table
 from streamfm.cli.runner import Invocation, announcing_compilation, drain, importing
-from streamfm.errors import UsageError
-from streamfm.inputs import PatternBlock, patterns_from_arguments, read_patterns
-from streamfm.pipeline.backend import Backend
+from streamfm.errors import MemoryBudgetError, UsageError
+from streamfm.inputs import patterns_from_arguments
+from streamfm.inputs.allowance import without
 from streamfm.pipeline.index_file import IndexFile
 from streamfm.queries import explain as steps
-from streamfm.queries.batches import longest_pattern
 from streamfm.queries.explain import Explanation
 from streamfm.queries.hits import Hits
 from streamfm.queries.query import PATTERN, QUERIES, SCORE, Answer, Query
 from streamfm.queries.session import Session
-from streamfm.threads import in_thread
 
 
 async def answer(
@@ -47,11 +45,15 @@ async def answer(
     """Prints the rows of the query that `op` names. An option that is None has its default."""
     query = QUERIES[op](**{name: value for name, value in options.items() if value is not None})
     max_hits, cut_short = options.get("max_hits"), 0
-    async with opened(invocation, target, source.path, single_query=True) as session:
+    reader = await PatternReader.of(invocation, source, target)
+    allow_codes = bool(options.get("degenerate")) or op == "matches"  # reads may well have an N
+    async with opened(
+        invocation, target, source.path, readers=[reader], single_query=True
+    ) as session:
         query = query.checked(session.backend)
         show_work(invocation, session)
         async with (
-            aclosing(pattern_blocks(invocation, source, session.backend, query)) as patterns,
+            aclosing(reader.blocks(session.backend, allow_codes=allow_codes)) as patterns,
             aclosing(session.answers(query, patterns)) as answers,
         ):
             async for answer in answers:
@@ -89,8 +91,9 @@ async def explain(invocation: Invocation, target: Target, pattern: bytes, as_jso
             raise UsageError(
                 f"{backend.name}: a collection has a search per shard; name one shard's file"
             )
-        block = patterns_from_arguments([pattern], alphabet=backend.info.alphabet)
-        session.tally(block)
+        warn = invocation.console.warn
+        given = patterns_from_arguments([pattern], alphabet=backend.info.alphabet, warn=warn)
+        [block] = [session.tally(block) async for block in session.blocks([given])]
         explanation = await steps.explain(backend, block.patterns[0])
         columns = _columns(explanation, block.patterns)
         if not as_json:
@@ -114,39 +117,42 @@ def _columns(explanation: Explanation, pattern: Strings) -> dict[str, Column]:
     }
 
 
-_AMPLE_BYTES = 2 << 30  # of working memory, beside which those blocks are nothing
-_BLOCKS_AHEAD = 24  # about a batch, which is then parsed while the one before is searched
-
-
 @asynccontextmanager
 async def opened(
-    invocation: Invocation, target: Target, *inputs: str | None, single_query: bool = False
+    invocation: Invocation,
+    target: Target,
+    *inputs: str | None,
+    readers: Sequence[PatternReader] = (),
+    single_query: bool = False,
 ) -> AsyncIterator[Session]:
     """The index. Writes `--stats`, but never over `inputs`. Cancelling closes the index.
 
-    The block ends quietly if the reader of standard output goes away.
+    It gets the memory that the readers leave. The block ends quietly if standard output is closed.
     """
     began = time.perf_counter()
     invocation.files.protect([target.index, *inputs])
     stats = None if target.stats is None else invocation.files.create("--stats", target.stats)
     if target.memory.default:
         restrain_allocator(target.memory.size // (32 * thread_count(target.threads)))
+    taking = [own for reader in readers if (own := reader.allowance) and own.taken]
+    budget = without(target.memory, sum(own.taken for own in taking))
     with announcing_compilation(invocation.console):
-        with importing():  # the first call of a kernel imports much of numba
-            sizes = (
-                target.memory,
-                target.resident,
-                target.scratch_size,
-                thread_count(target.threads),
-            )
-            session = await open_session(
-                target.index,
-                *sizes,
-                target.scratch,
-                target.scheduler,
-                report=invocation.console.progress,
-                single_query=single_query,
-            )
+        try:
+            with importing():  # the first call of a kernel imports much of numba
+                session = await open_session(
+                    target.index,
+                    budget,
+                    target.resident,
+                    target.scratch_size,
+                    thread_count(target.threads),
+                    target.scratch,
+                    target.scheduler,
+                    report=invocation.console.progress,
+                    single_query=single_query,
+                )
+        except MemoryBudgetError as error:
+            reasons = "".join(f"{own.reason}; " for own in taking)
+            raise MemoryBudgetError(f"{reasons}{error}") from None
         try:
             with suppress(ReaderGone):
                 yield session
@@ -167,38 +173,3 @@ def show_work(invocation: Invocation, session: Session) -> None:
 
     invocation.console.preface = status
     invocation.console.progress("searching", 0, None)
-
-
-async def pattern_blocks(
-    invocation: Invocation,
-    source: PatternInput,
-    backend: Backend,
-    query: Query[Any, Any],
-    keep_entries: bool = False,
-) -> AsyncGenerator[PatternBlock]:
-    """The patterns, parsed in a thread. Cancelling or closing stops the reading."""
-    alphabet, path, warn = backend.info.alphabet, source.path, invocation.console.warn
-    if path is None:
-        values = [os.fsencode(argument) for argument in source.arguments]
-        yield patterns_from_arguments(values, alphabet=alphabet, warn=warn)
-        return
-    if path == "-":
-        invocation.console.prompt("patterns, one to a line")
-    memory_to_spare = backend.working_bytes >= _AMPLE_BYTES
-    blocks = in_thread(
-        lambda stop: read_patterns(
-            path,
-            alphabet=alphabet,
-            format=source.pattern_format,
-            field=source.field,
-            encoding=source.encoding,
-            longest=longest_pattern(backend),
-            keep_entries=keep_entries,
-            warn=warn,
-            stop=stop,
-        ),
-        _BLOCKS_AHEAD if memory_to_spare else 0,
-    )
-    async with aclosing(blocks):
-        async for block in blocks:
-            yield block

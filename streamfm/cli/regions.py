@@ -16,39 +16,94 @@ from streamfm.cli.options import Target
 from streamfm.cli.queries import opened, show_work
 from streamfm.cli.rows import RAW, render
 from streamfm.cli.runner import Invocation, drain
-from streamfm.inputs import read_bed
+from streamfm.errors import UsageError
+from streamfm.inputs import read_bed_rows
+from streamfm.inputs.bed import BedRow
 from streamfm.pipeline.backend import Backend
-from streamfm.queries.extract import Excerpts, extract_parts, resolve_each
+from streamfm.queries.extract import Excerpts, Region, check_extracting, extract_parts, resolve_each
 from streamfm.threads import in_thread
 
 _WIDTH = 60
 _SLICE_BYTES = 1 << 20
+_REVERSE_PIECE = 1000 * _WIDTH  # so short that it is read as one part
+_COMPLEMENTS = bytes.maketrans(b"ACGTURYKMBVDHacgturykmbvdh", b"TGCAAYRMKVBHDtgcaayrmkvbhd")
 _LINE_ENDS = Strings.of([b"", b"\n"])
 _ESCAPE = re.compile(rb"\\([tnr\\]|x[0-9a-f]{2})")
 
 
 async def extract(
-    invocation: Invocation, target: Target, regions: list[bytes], bed: str | None, as_json: bool
+    invocation: Invocation,
+    target: Target,
+    regions: list[bytes],
+    bed: str | None,
+    stranded: bool,
+    names: bool,
+    as_json: bool,
 ) -> None:
     """Prints the text of each region. Cancelling abandons the rest, and closes the index."""
     async with opened(invocation, target, bed) as session:
-        spans: list[tuple[bytes, int, int]] = []
+        backend = session.backend
+        is_text = backend.info.alphabet == "bytes"
+        if stranded and not backend.alphabet.is_dna:
+            raise UsageError(f"{backend.name}: only DNA has two strands; leave --stranded out")
+        if names and is_text and not as_json:
+            raise UsageError("text is printed without headers, so --names needs --json")
         if bed == "-":
             invocation.console.prompt("BED lines")
-        if bed is not None:
-            async with aclosing(in_thread(lambda stop: read_bed(bed, stop=stop))) as blocks:
-                spans = [span async for block in blocks for span in block]
-            names = await _unescaped(session.backend, {name for name, _, _ in spans})
-            spans = [(names.get(name, name), start, end) for name, start, end in spans]
-        titles = [*regions, *(b"%s:%d-%d" % (name, start + 1, end) for name, start, end in spans)]
-        is_text = session.backend.info.alphabet == "bytes"
+        rows = [] if bed is None else await _rows(backend, bed, names, stranded)
+        titles = [*regions, *(r.name or b"%s:%d-%d" % (r.record, r.start + 1, r.end) for r in rows)]
         form = _Json(titles) if as_json else _Plain() if is_text else _Fasta(titles)
+        pieces = await _Pieces.of(backend, regions, rows)
         show_work(invocation, session)
-        async with aclosing(extract_parts(session.backend, [*regions, *spans])) as answers:
+        async with aclosing(extract_parts(backend, pieces.regions)) as answers:
             async for parts in answers:
-                await drain(form.slices(parts), invocation.console.write)
+                await drain(pieces.slices(parts, form), invocation.console.write)
                 del parts
         invocation.console.write(form.ending())
+
+
+async def _rows(backend: Backend, bed: str, names: bool, stranded: bool) -> list[BedRow]:
+    blocks = in_thread(lambda stop: read_bed_rows(bed, names=names, stranded=stranded, stop=stop))
+    async with aclosing(blocks):
+        rows = [row async for block in blocks for row in block]
+    meant = await _unescaped(backend, {row.record for row in rows})
+    return [row._replace(record=meant[row.record]) if row.record in meant else row for row in rows]
+
+
+class _Pieces:
+    """What is read for the regions. One on the reverse strand is read in pieces, from its end."""
+
+    def __init__(self, regions: list[bytes], rows: list[BedRow]) -> None:
+        self.regions: list[Region] = [*regions]
+        owners, offsets = list(range(len(regions))), [0] * len(regions)
+        for number, (record, start, end, _, is_reverse) in enumerate(rows, len(regions)):
+            step = _REVERSE_PIECE if is_reverse else end - start + 1
+            for offset in range(0, max(end - start, 1), step):
+                self.regions.append((record, max(start, end - offset - step), end - offset))
+                owners.append(number)
+                offsets.append(offset)
+        self._owners, self._offsets = np.array([owners, offsets], np.int64)
+        self._reverse = np.array([False] * len(regions) + [row.is_reverse for row in rows])
+
+    @classmethod
+    async def of(cls, backend: Backend, regions: list[bytes], rows: list[BedRow]) -> _Pieces:
+        """Refuses a bad row before it is cut up. Safe to cancel."""
+        if long := [r[:3] for r in rows if r.is_reverse and r.end - r.start > _REVERSE_PIECE]:
+            check_extracting(backend)
+            async with backend.lock():
+                _, errors = await resolve_each(backend, long)
+            for error in errors.values():
+                raise error
+        return cls(regions, rows)
+
+    def slices(self, parts: Excerpts, form: _Plain) -> Iterator[memoryview]:
+        """The output for these parts of pieces."""
+        owners, text = self._owners[parts.regions], parts.text
+        for number in np.flatnonzero(self._reverse[owners]).tolist():
+            own = text.data[text.offsets[number] : text.offsets[number + 1]]
+            own[:] = np.frombuffer(own[::-1].tobytes().translate(_COMPLEMENTS), np.uint8)
+        offsets = parts.offsets + self._offsets[parts.regions]
+        yield from form.slices(Excerpts(owners, offsets, text))
 
 
 async def _unescaped(backend: Backend, names: set[bytes]) -> dict[bytes, bytes]:

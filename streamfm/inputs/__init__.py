@@ -9,7 +9,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from streamfm.inputs.bed import read_bed as read_bed
     from streamfm.inputs.bed import read_bed_rows as read_bed_rows
     from streamfm.inputs.blocks import PatternBlock as PatternBlock
     from streamfm.inputs.blocks import RecordBlock as RecordBlock
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 
 # These load on first use, so that `formats` can be imported without numpy.
 _HOMES = {
-    "bed": ["read_bed", "read_bed_rows"],
+    "bed": ["read_bed_rows"],
     "blocks": ["PatternBlock", "RecordBlock"],
     "patterns": ["patterns_from_arguments", "read_patterns"],
     "records": ["RecordReader"],

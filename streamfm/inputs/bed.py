@@ -30,15 +30,6 @@ class BedRow(NamedTuple):
     is_reverse: bool
 
 
-def read_bed(
-    source: str | os.PathLike[str], *, encoding: str | None = None, stop: Event | None = None
-) -> Generator[list[tuple[bytes, int, int]]]:
-    """Lists of (record, start, end). Setting `stop` makes a wait on a pipe raise `InputError`."""
-    with closing(read_bed_rows(source, encoding=encoding, stop=stop)) as lists:
-        for rows in lists:
-            yield [row[:3] for row in rows]
-
-
 def read_bed_rows(
     source: str | os.PathLike[str],
     *,
@@ -47,7 +38,10 @@ def read_bed_rows(
     encoding: str | None = None,
     stop: Event | None = None,
 ) -> Generator[list[BedRow]]:
-    """The same, with the fourth column if `names` and the sixth if `stranded`."""
+    """Lists of regions, with the fourth column if `names` and the sixth if `stranded`.
+
+    Setting `stop` makes a wait on a pipe raise `InputError`.
+    """
     reading = Reading(InputOptions(encoding=encoding), block_size=_BLOCK_SIZE, stop=stop)
     with closing(Document(os.fspath(source), reading)) as document:
         document.longest_entry = _LONGEST_LINE

@@ -28,6 +28,11 @@ class SeenNames:
         self._table = np.zeros(2 * NAMES_REMEMBERED, np.int64)
         self._free = NAMES_REMEMBERED
 
+    @property
+    def is_half_full(self) -> bool:
+        """Whether half of the names that can be remembered are."""
+        return self._free <= NAMES_REMEMBERED // 2
+
     def first_repeat(self, names: Strings) -> int | None:
         """The number of the first of these names that was seen before."""
         found = _first_repeat(names.data, names.offsets, self._table, self._free)

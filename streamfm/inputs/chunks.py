@@ -240,7 +240,7 @@ def _members(chunks: Chunks, codec: str, path: str, reading: Reading) -> Iterato
 def _too_wide(path: str, codec: str, window: int, limit: int) -> WindowError:
     return WindowError(
         f"{place(path)}: its {codec} window takes {window / (1 << 20):,.0f} MiB, but the memory "
-        f"budget leaves {limit / (1 << 20):,.0f} MiB for it. Raise --memory, or unpack it first.",
+        f"budget leaves {limit / (1 << 20):,.0f} MiB for it. Unpack it first, or allow more.",
         window,
     )
 

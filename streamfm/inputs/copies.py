@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from streamfm.arrays import Ints, Strings
+from streamfm.errors import UsageError
 
 Write = Callable[[bytes | memoryview], None]
 
@@ -27,8 +28,10 @@ class EntryWriter:
     They block, and call `write` with the bytes of the new file.
     """
 
-    def __init__(self, write: Write) -> None:
-        self.write = write
+    def __init__(self, write: Write, *, shared: bool = False) -> None:
+        """A `shared` writer takes the entries of two files, which then cannot be tables."""
+        self.write, self._shared = write, shared
+        self.format: str | None = None  #: of the pattern file, once that is open
         self._header = self._separator = self._footer = b""
         self._copier: RowCopier | None = None
         self._started = False
@@ -36,10 +39,16 @@ class EntryWriter:
     def frame(self, header: bytes, separator: bytes = b"", footer: bytes = b"") -> None:
         """For the parser: what goes before, between and after the entries."""
         self._header, self._separator, self._footer = header, separator, footer
+        self._refuse_sharing()
 
     def copy_with(self, copier: RowCopier) -> None:
         """For the parser: the entries are row numbers of eight bytes, and this writes the rows."""
         self._copier = copier
+        self._refuse_sharing()
+
+    def _refuse_sharing(self) -> None:
+        if self._shared:
+            raise UsageError("Two tables cannot share one output. Give each an output of its own.")
 
     def add(self, entries: Strings, which: Ints) -> None:
         """Writes the entries at these places. Of an entry with several patterns, give the first."""

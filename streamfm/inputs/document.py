@@ -30,6 +30,7 @@ from streamfm.inputs.chunks import (
 )
 from streamfm.inputs.urls import UrlFile
 from streamfm.storage import display_name, is_url
+from streamfm.storage.scratch import default_folder
 
 #: The most bytes in a line or an entry that is parsed whole. It takes a few times that in memory.
 LONGEST_ENTRY = 64 << 20
@@ -125,7 +126,7 @@ class Document:
                     return open(self._location, "rb")
             except OSError as error:
                 raise unreadable(self.path, error) from error
-        folder = self.reading.options.scratch or tempfile.gettempdir()
+        folder = self.reading.options.scratch or default_folder()
         try:
             with ExitStack() as stack:
                 copy = stack.enter_context(tempfile.TemporaryFile(dir=folder))

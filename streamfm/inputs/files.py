@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamfm.errors import InputError, StreamFMError, UsageError
-from streamfm.inputs.choices import InputOptions, Reading
+from streamfm.inputs.choices import Reading
 from streamfm.inputs.chunks import (
     MARKS,
     STANDARD_INPUT,
@@ -33,7 +33,6 @@ Input = str | os.PathLike[str] | Texts
 #: How much content is unpacked to measure a ratio of compression, and in what steps.
 _MEASURED, _STEP = 4 << 20, 1 << 12
 _PROBED = 500  # the largest files, and as many others, tell what share is compressed
-_PROBED_URLS = 4  # for their windows, since each takes a request
 
 
 class File(NamedTuple):
@@ -63,7 +62,7 @@ class Share(NamedTuple):
             return False
 
 
-def list_files(inputs: Sequence[Input], output: Path | None, reading: Reading) -> list[File]:
+def list_files(inputs: Sequence[Input], output: str | Path | None, reading: Reading) -> list[File]:
     """The inputs in order, with each folder or prefix replaced by its files in sorted order."""
     if inputs.count(STANDARD_INPUT) > 1:
         raise UsageError("Standard input can be read only once. Give '-' once.")
@@ -91,25 +90,38 @@ def list_files(inputs: Sequence[Input], output: Path | None, reading: Reading) -
     return files
 
 
-def _find(given: Input, output: Path | None, reading: Reading) -> File | list[Found[File]]:
+def _find(given: Input, output: str | Path | None, reading: Reading) -> File | list[Found[File]]:
     """A single input, or all that a folder holds."""
     if isinstance(given, Texts):
         return File("texts", 0, 0, True, given)
     path = os.fspath(given)
     if is_url(path):
-        is_prefix, objects = objects_at(path, reading.stop)
-        files = [File(url, size or 0, 0, size is None) for url, size in objects]
-        if not is_prefix:
-            return files[0]
-        files.sort(key=lambda file: file.path.split("/"))
-        start = len(path.rstrip("/")) + 1
-        return [Found(file, file.path[start:], file.path, False) for file in files]
+        return _find_objects(path, str(output).rstrip("/"), reading)
+    output = None if output is None or is_url(output) else Path(output)
     status = os.fstat(0) if path == STANDARD_INPUT else os.stat(path)
     if output is not None and _is_output(path, status, output):
-        raise InputError(f"{place(path)} is both input and output. Choose another output.")
+        raise _both_ways(path)
     if stat.S_ISDIR(status.st_mode) and path != STANDARD_INPUT:
         return list(_walk(path, output, reading))
     return _file(path, status)
+
+
+def _find_objects(url: str, output: str, reading: Reading) -> File | list[Found[File]]:
+    """The object at a URL, or all under a prefix but the output and what lies in it."""
+    if f"{url}/".startswith(f"{output}/"):
+        raise _both_ways(url)
+    is_prefix, objects = objects_at(url, reading.stop)
+    files = [File(own, size or 0, 0, size is None) for own, size in objects]
+    if not is_prefix:
+        return files[0]
+    files = [file for file in files if not f"{file.path}/".startswith(f"{output}/")]
+    files.sort(key=lambda file: file.path.split("/"))
+    start = len(url.rstrip("/")) + 1
+    return [Found(file, file.path[start:], file.path, False) for file in files]
+
+
+def _both_ways(path: str) -> InputError:
+    return InputError(f"{place(path)} is both input and output. Choose another output.")
 
 
 def _file(path: str, status: os.stat_result) -> File:
@@ -183,25 +195,6 @@ def content_size(files: Sequence[File], reading: Reading) -> int:
         if kind:
             growth += (ratio(kind[0].path, reading) - 1) * sum(file.size for file in kind) / total
     return round(sum(file.size for file in files) * growth)
-
-
-def largest_window(paths: Sequence[File] | str | os.PathLike[str]) -> int:
-    """The largest window that xz or zstd states at the start of these files, or of this one.
-
-    It is 0 for other files, and for a pipe, which cannot be looked at twice.
-    """
-    reading = Reading(InputOptions(window_limit=_STEP), block_size=_STEP)
-    if isinstance(paths, str | os.PathLike):
-        path = os.fspath(paths)
-        paths = [
-            File(path, 0, 0, path == STANDARD_INPUT or not (is_url(path) or os.path.isfile(path)))
-        ]
-    probed = [file.path for file in _probed(paths)]
-    remote = [path for path in probed if is_url(path) and _is_compressed(path)]
-    for path in [path for path in probed if not is_url(path)] + remote[:_PROBED_URLS]:
-        with closing(read_chunks(path, _STEP)) as chunks, suppress(StreamFMError):
-            next(decompress(chunks, path, reading), None)
-    return reading.window
 
 
 def _is_compressed(path: str) -> bool:

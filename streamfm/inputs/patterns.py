@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, Strings
-from streamfm.errors import UsageError, printable
+from streamfm.errors import UsageError
 from streamfm.inputs.blocks import Parsed, PatternBlock
 from streamfm.inputs.checks import check_case
 from streamfm.inputs.choices import (
@@ -28,11 +28,8 @@ from streamfm.inputs.copies import EntryWriter
 from streamfm.inputs.document import Document, entry_allowance
 from streamfm.inputs.entries import parse_entries
 from streamfm.inputs.formats import PATTERN_FORMATS
-from streamfm.inputs.normalize import normalize
 from streamfm.inputs.primers import SequenceCheck
 from streamfm.inputs.sniff import sniff_patterns
-
-_SHOWN = 40
 
 
 def read_patterns(
@@ -61,13 +58,13 @@ def read_patterns(
     reading.warned["gaps"] = ""  # the warning about unmatchable patterns covers them
     with closing(Document(os.fspath(source), reading)) as document:
         format = sniff_patterns(document)
+        for writer in writers:
+            writer.format = format
         finisher = _Finisher(reading, allow_codes, may_tidy=format != "fastq")
         stretches = parse_entries(document, format)
         for block, lines in _whole_patterns(stretches, document, longest):
             names = block.patterns if format == "lines" else block.names
             patterns = finisher.apply(block.patterns, lines, f"{document.place()}, {document.unit}")
-            if options.normalize and (over := patterns.lengths > longest).any():
-                raise document.too_long(lines[over.argmax()])
             yield PatternBlock(patterns, names, block.entries if keep else None, block.last)
     finisher.report()
 
@@ -105,7 +102,7 @@ def _checked(options: InputOptions | None, changes: dict[str, Any]) -> InputOpti
 
 
 class _Finisher:
-    """Makes patterns ready for their index, and warns of those that will find nothing."""
+    """Tidies sequences, and warns of patterns that will find nothing. A session normalises."""
 
     def __init__(self, reading: Reading, allow_codes: bool, may_tidy: bool) -> None:
         self._reading, self._may_tidy = reading, may_tidy
@@ -117,17 +114,8 @@ class _Finisher:
         self._where = where
         if self._reading.alphabet != "bytes":
             return self._sequences.apply(given, lines, may_tidy=self._may_tidy)
-        if not self._reading.options.normalize:
-            check_case(self._reading, given.data, "a pattern")
-            return given
-        patterns = normalize(given)
-        if len(lost := np.flatnonzero((patterns.lengths == 0) & (given.lengths > 0))):
-            self._reading.count(
-                "patterns with no letter or digit, which a normalised index cannot find",
-                lambda: f"{where} {lines[lost[0]]}: '{printable(given[lost[0]][:_SHOWN])}'.",
-                len(lost),
-            )
-        return patterns
+        check_case(self._reading, given.data, "a pattern")
+        return given
 
     def report(self) -> None:
         self._sequences.report(self._where)

@@ -9,12 +9,14 @@ import hashlib
 import os
 from asyncio import AbstractEventLoop
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from threading import Event
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from streamfm.arrays import Strings
 from streamfm.errors import InputError, UsageError, printable
@@ -25,7 +27,7 @@ from streamfm.inputs.chunks import place
 from streamfm.inputs.document import Document
 from streamfm.inputs.entries import parse_entries
 from streamfm.inputs.fields import parse_rows
-from streamfm.inputs.files import Input, Share, content_size, largest_window, list_files
+from streamfm.inputs.files import Input, Share, content_size, list_files
 from streamfm.inputs.formats import RECORD_FORMATS
 from streamfm.inputs.normalize import normalize_records
 from streamfm.inputs.sniff import sniff_alphabet, sniff_records
@@ -48,7 +50,7 @@ class _Sniffed(NamedTuple):
 class RecordReader:
     """Reads files, folders, pipes, "-", URLs and `Texts` as blocks of records, once.
 
-    `alphabet`, `model` (the file that settled it), `listed`, `files`, `size`, `window` and
+    `alphabet`, `model` (the file that settled it), `listed`, `files`, `size` and
     `fingerprint` hold from the start; `formats` and `encodings` after the last block.
     Setting `stop` makes a read that waits raise `InputError`.
     """
@@ -58,7 +60,7 @@ class RecordReader:
         inputs: Sequence[Input] | Share,
         options: InputOptions | None = None,
         *,
-        output: Path | None = None,
+        output: str | Path | None = None,
         warn: Warn = ignore,
         block_size: int = BLOCK_SIZE,
         stop: Event | None = None,
@@ -121,11 +123,10 @@ class RecordReader:
             return None
         return content_size(self.listed, self._reading) // (2 if self._has_qualities else 1)
 
-    @cached_property
+    @property
     def window(self) -> int:
-        """The memory that xz or zstd may take for its window, within `window_limit`."""
-        needed = max(self._reading.window, largest_window(self.listed))
-        limit = self._options.window_limit
+        """The largest window that xz or zstd has asked for so far, within `window_limit`."""
+        needed, limit = self._reading.window, self._options.window_limit
         return needed if limit is None else min(needed, limit)
 
     @cached_property
@@ -138,9 +139,28 @@ class RecordReader:
         return hashlib.sha256(ascii((options, self.listed, places)).encode()).hexdigest()
 
     def add_old_names(self, names: Strings) -> None:
-        """Before an append: names that the index has already, and that bring a warning."""
+        """Before an append: names that the index has already, and that bring a warning.
+
+        Of very many, only those that end in `:1` are kept, which tell a file that has grown.
+        """
         self._old_names = self._old_names or SeenNames()
+        if self._old_names.is_half_full:
+            ends = names.offsets[1:][(long := np.flatnonzero(names.lengths >= 2))]
+            is_first = (names.data[ends - 2] == ord(":")) & (names.data[ends - 1] == ord("1"))
+            names = names.take(long[is_first])
         self._old_names.first_repeat(names)
+
+    def check_old_names(self, names: Strings, where: Callable[[int], str]) -> None:
+        """Warns of the first of these that `add_old_names` was given. `where` gives its place."""
+        if not self._old_names or "old names" in self.warnings:
+            return
+        if (number := self._old_names.first_known(names)) is not None:
+            self._reading.warn_once(
+                "old names",
+                f"{where(number)}: the index already has a record named "
+                f"'{printable(names[number][:_NAME_WIDTH])}'. If this file was indexed before, its "
+                "old part now counts twice; build the index anew with --force.",
+            )
 
     def __iter__(self) -> Iterator[RecordBlock]:
         return normalize_records(self._joined()) if self._options.normalize else self._joined()
@@ -219,26 +239,19 @@ class RecordReader:
         self.encodings = tuple(sorted({*self.encodings, document.encoding}))
 
     def _check_names(self, document: Document, parsed: Parsed) -> None:
-        def warn(kind: str, number: int | None, message: str) -> None:
-            if number is not None:
-                name = printable(parsed.names[number][:_NAME_WIDTH])
-                where = document.place(parsed.lines[number])
-                self._reading.warn_once(kind, f"{where}: {message.format(name)}")
+        def where(number: int) -> str:
+            return document.place(parsed.lines[number])
 
-        if "names" not in self.warnings:
-            warn(
-                "names",
-                self._seen_names.first_repeat(parsed.names),
-                "duplicate record name '{}'. All records are indexed, "
-                "but one whose name is not unique cannot be extracted by name.",
-            )
-        if self._old_names and "old names" not in self.warnings:
-            warn(
-                "old names",
-                self._old_names.first_known(parsed.names),
-                "the index already has a record named '{}'. If this file was indexed before, its "
-                "old part now counts twice; build the index anew with --force.",
-            )
+        names = parsed.names
+        self.check_old_names(names, where)
+        if "names" in self.warnings or (number := self._seen_names.first_repeat(names)) is None:
+            return
+        self._reading.warn_once(
+            "names",
+            f"{where(number)}: duplicate record name '{printable(names[number][:_NAME_WIDTH])}'. "
+            "All records are indexed, "
+            "but one whose name is not unique cannot be extracted by name.",
+        )
 
     def _mixed(self, document: Document, line: int | None, alphabet: str) -> InputError:
         return document.error(

@@ -3,20 +3,36 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, Iterable
+import logging
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Iterator
+from contextlib import aclosing
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
 
-from streamfm.arrays import Strings
+import numpy as np
+
+from streamfm.arrays import Strings, runs
+from streamfm.errors import printable
 from streamfm.inputs import PatternBlock
 
 Pattern = str | bytes | bytearray | memoryview
 #: The command line passes whole blocks, so that Python never sees its patterns one by one.
 Patterns = Iterable[Pattern | PatternBlock] | AsyncIterable[Pattern | PatternBlock]
 _BLOCK_BYTES = 1 << 18
+_ARROW_ROWS = 1 << 12
+_SHOWN = 40
+_log = logging.getLogger("streamfm.queries")
 
 
 async def blocks_of(patterns: Patterns) -> AsyncGenerator[PatternBlock]:
+    """The patterns in order. Cancelling drops those that were read and not yet yielded."""
     if isinstance(patterns, Pattern):
         raise TypeError("expected a list of patterns, but got one pattern; put it in a list")
+    if any(hasattr(patterns, name) for name in ("columns", "column_names")):
+        raise TypeError("expected patterns, but got a table; pick a column, as in table['text']")
+    if type(patterns).__module__.startswith("pyarrow") and hasattr(patterns, "null_count"):
+        patterns = _arrow_blocks(patterns)
     packer = _Packer()
     if isinstance(patterns, AsyncIterable):
         async for pattern in patterns:
@@ -29,6 +45,45 @@ async def blocks_of(patterns: Patterns) -> AsyncGenerator[PatternBlock]:
                 await asyncio.sleep(0)
     for block in packer.flush():
         yield block
+
+
+async def normalized(patterns: Patterns) -> AsyncGenerator[PatternBlock]:
+    """As `blocks_of`, for a normalised index. Names stay. Warns of patterns that become empty."""
+    from streamfm.inputs.normalize import normalize
+
+    seen, lost, example = 0, 0, ""
+    async with aclosing(blocks_of(patterns)) as blocks:
+        async for block in blocks:
+            given, done = block.patterns, await asyncio.to_thread(normalize, block.patterns)
+            empty = np.flatnonzero((done.lengths == 0) & (given.lengths > 0)).tolist()
+            if empty and not lost:
+                example = f"{seen + empty[0] + 1:,}: '{printable(given[empty[0]][:_SHOWN])}'"
+            seen, lost = seen + len(block), lost + len(empty)
+            yield replace(block, patterns=done)
+    if lost:
+        _log.warning(
+            "patterns with no letter or digit, which a normalised index cannot find: %s. "
+            "The first is pattern %s.",
+            f"{lost:,}",
+            example,
+        )
+
+
+def _arrow_blocks(column: Any) -> Iterator[PatternBlock]:
+    """The values of an Arrow array, whole or in chunks. A null is an empty pattern."""
+    arrow = import_module("pyarrow")
+    kind = column.type.value_type if arrow.types.is_dictionary(column.type) else column.type
+    if not (kind.num_fields == 0 and any(w in str(kind) for w in ("string", "binary", "null"))):
+        raise TypeError(f"expected an Arrow array of strings or bytes, not of {column.type}")
+    for chunk in getattr(column, "chunks", [column]):
+        for at in range(0, len(chunk), _ARROW_ROWS):
+            part = chunk.slice(at, _ARROW_ROWS).cast(kind).cast(arrow.large_binary()).fill_null(b"")
+            _, ends, data = part.buffers()
+            offsets = np.frombuffer(ends, np.int64, len(part) + 1, 8 * part.offset)
+            for first, last in runs(offsets, _BLOCK_BYTES):
+                own = np.frombuffer(data or b"", np.uint8)[offsets[first] : offsets[last]].copy()
+                packed = Strings(own, offsets[first : last + 1] - offsets[first])
+                yield PatternBlock(packed, packed)
 
 
 class _Packer:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import operator
+import os
+import unicodedata
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 from functools import partial
@@ -13,10 +16,11 @@ from streamfm.inputs import PatternBlock
 from streamfm.pipeline.backend import Backend, Traffic
 from streamfm.pipeline.info import Stats
 from streamfm.queries.batches import batches
-from streamfm.queries.blocks import Patterns
+from streamfm.queries.blocks import Patterns, blocks_of, normalized
 from streamfm.queries.query import Answer, Query
 
 T = TypeVar("T")
+_log = logging.getLogger("streamfm.queries")
 
 
 class Session:
@@ -28,16 +32,34 @@ class Session:
     def __init__(
         self, backend: Backend, reopen: Callable[[], Awaitable[Backend]] | None = None
     ) -> None:
-        self.backend = backend
+        self._backend, self._process = _checked_unicode(backend), os.getpid()
         self._reopen = reopen
         self._patterns = self._symbols = 0
         self._earlier = Traffic(0, 0, 0)  # of the backends that this one has replaced
+
+    @property
+    def backend(self) -> Backend:
+        """What answers."""
+        self.refuse_fork()
+        return self._backend
+
+    def refuse_fork(self) -> None:
+        """Raises in a forked process, which has none of the threads and would wait for ever."""
+        if os.getpid() != self._process:
+            raise UsageError(
+                f"{self._backend.name}: the index was opened before this process was forked; "
+                "open it in each worker"
+            )
 
     @property
     def stats(self) -> Stats:
         """The work done so far."""
         traffic = Traffic(*map(operator.add, self._earlier, self.backend.traffic))
         return Stats(self._patterns, self._symbols, *traffic, self.backend.resources.scratch.peak)
+
+    def blocks(self, patterns: Patterns) -> AsyncGenerator[PatternBlock]:
+        """The patterns as this index is searched for them. Nothing else normalises a pattern."""
+        return (normalized if self.backend.alphabet.normalized else blocks_of)(patterns)
 
     def tally(self, block: PatternBlock) -> PatternBlock:
         """Counts patterns in the statistics."""
@@ -49,7 +71,10 @@ class Session:
         """Yields results in input order. Cancelling or closing it abandons the batch in hand."""
         backend, first = self.backend, 0
         query = query.checked(backend)
-        async with aclosing(batches(backend, patterns, query, prepare=self.tally)) as gathered:
+        async with (
+            aclosing(self.blocks(patterns)) as blocks,
+            aclosing(batches(backend, blocks, query, prepare=self.tally)) as gathered,
+        ):
             async for batch in gathered:
                 async with aclosing(query.answers(backend, batch, first)) as answers:
                     async for answer in answers:
@@ -77,7 +102,7 @@ class Session:
         async with old.lock():
             if not self._reopen or not await old.replaced():
                 return False
-            self.backend = await self._reopen()
+            self._backend = _checked_unicode(await self._reopen())
             self.backend.mutex, self.backend.refusal = old.mutex, old.refusal
             old.refusal = partial(
                 IndexChangedError, f"{old.name}: replaced in mid-query; ask again"
@@ -88,9 +113,23 @@ class Session:
 
     async def close(self) -> None:
         """Waits for the batch in hand, and releases everything. Later queries are refused."""
+        if os.getpid() != self._process:  # all of it is the parent's
+            return
         self.backend.refusal = partial(UsageError, f"{self.backend.name}: the index is closed")
         async with self.backend.mutex:
             try:
                 await self.backend.close()
             finally:
                 self.backend.resources.close()
+
+
+def _checked_unicode(backend: Backend) -> Backend:
+    if backend.alphabet.normalized not in ("", unicodedata.unidata_version):
+        _log.warning(
+            "%s was normalised by Unicode %s, and this Python has %s, so a pattern with a "
+            "character that only one of them knows may be missed",
+            backend.name,
+            backend.alphabet.normalized,
+            unicodedata.unidata_version,
+        )
+    return backend

@@ -17,6 +17,7 @@ from streamfm.cli.reports import _facts
 from streamfm.errors import IndexFormatError, IndexVersionError, InputError, UsageError
 from streamfm.format import records
 from streamfm.format.alphabet import Alphabet
+from streamfm.inputs import InputOptions
 from streamfm.inspection import read_info, verify
 from streamfm.shards.manifest import Manifest
 from tests.build.support import build
@@ -33,7 +34,7 @@ async def built(folder, text, shard_size=None, *, normalized="", kind="bytes", *
     job = Build(
         folder / "x", Alphabet.of("bytes", False, normalized), Budget(1 << 27), layout=layout
     )
-    reading = {"format": "lines", "alphabet": kind}
+    reading = InputOptions(format="lines", alphabet=kind)
     job = replace(job, append=True, inputs=[str(folder / "input")], reading=reading)
     await run_build(job, shard_size, None)
     return await read_info(folder / "x")

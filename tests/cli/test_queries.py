@@ -134,7 +134,7 @@ def test_many_batches_agree_with_the_oracle(cli):
 
     assert cli(f"count {tight}").rows == [[pattern, str(len(own))] for pattern, own in pairs]
     stats = json.loads(Path("stats.json").read_text())
-    assert list(stats) == ["patterns", "symbols", "passes", "reads", "bytes_read", "seconds"]
+    assert " ".join(stats) == "patterns symbols passes reads bytes_read scratch_bytes seconds"
     assert (stats["patterns"], stats["symbols"]) == (30_000, sum(map(len, patterns)))
     assert stats["passes"] > 1
     assert cli(f"locate {tight}").rows == [
@@ -170,7 +170,7 @@ def test_info(cli):
     facts = json.loads(cli("info dna.sfm --json").out)
     assert (facts["records"], facts["symbols"], facts["alphabet"]) == (3, 32, "dna")
     rows = cli("info dna.sfm").rows
-    assert ["format_version", "1"] in rows
+    assert ["format_version", "2"] in rows
     assert sum(int(row[2]) for row in rows if row[0] == "section") == Path("dna.sfm").stat().st_size
     first = cli("info dna.sfm --records --json").out.splitlines()[0]
     assert json.loads(first) == {"name": "one", "length": 20}

@@ -3,7 +3,7 @@
 import pytest
 
 from streamfm.errors import printable
-from streamfm.inputs import PatternBlock, RecordReader, patterns_from_arguments, read_bed
+from streamfm.inputs import PatternBlock, RecordReader, patterns_from_arguments, read_bed_rows
 
 from .support import ENCODINGS, PACKINGS, gz, pattern_block, patterns, records, unpack
 
@@ -170,7 +170,7 @@ def test_arguments():
 @pytest.mark.parametrize("form", FORMS)
 def test_bed(save, form):
     bed = b"# c\nbrowser hide all\ntrack name=x\na b\t0\t5\tn\t0\t+\nc  3 3\ntrack\t1\t2\n"
-    regions = [region for part in read_bed(save(FORMS[form](bed))) for region in part]
+    regions = [region[:3] for part in read_bed_rows(save(FORMS[form](bed))) for region in part]
     assert regions == [(b"a b", 0, 5), (b"c", 3, 3), (b"track", 1, 2)]
 
 

@@ -6,7 +6,7 @@ import tarfile
 import pytest
 
 from streamfm.errors import InputError, MemoryBudgetError, UsageError
-from streamfm.inputs import RecordReader, checks, read_bed
+from streamfm.inputs import RecordReader, checks, read_bed_rows
 
 from .support import COMPRESSORS, bgzip, gz, patterns, peak_memory, records, unpack
 
@@ -155,7 +155,7 @@ def test_bad_options(save, read, options):
 @pytest.mark.parametrize("line", ["a\t1", "a\t-1\t2", "chrom\tstart\tend", "a\t3\t2", "a,1,2"])
 def test_bad_bed(save, line):
     with pytest.raises(InputError, match=r"^in, line 3: "):
-        list(read_bed(save(f"a\t1\t2\n\n{line}\n")))
+        list(read_bed_rows(save(f"a\t1\t2\n\n{line}\n")))
 
 
 @pytest.mark.parametrize(

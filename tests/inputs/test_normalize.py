@@ -10,10 +10,10 @@ import pytest
 
 from streamfm.arrays import Strings
 from streamfm.errors import UsageError
-from streamfm.inputs import RecordBlock, patterns_from_arguments
+from streamfm.inputs import RecordBlock
 from streamfm.inputs.normalize import normalize, normalize_records
 
-from .support import heard, patterns, records, unpack
+from .support import heard, records, unpack
 
 PARTS = [
     *(c.encode() for c in "aZe9 <=.\0\n_ÉßİΐПﬁ½㎒’\u00a0天ｶﾞ각ㅏ😀𝐀ΣͅୋＡ"),
@@ -60,14 +60,9 @@ def test_text_without_ascii_is_not_gathered(unit):
     assert max(len(block.text) for block in normalize_records(blocks[:1] + [marked] * 50)) < 400
 
 
-def test_records_and_patterns_meet(save):
+def test_records_are_normalised_as_they_are_read(save):
     save("  Janet’s  ducks\r\nlay “16” eggs. E\u0301cole ПРИВЕТ!\n")
     text = "janet s ducks lay 16 eggs école привет".encode()
     assert heard(records, "in", normalize=True, block_size=3) == ([(b"in", text)], "")
-    found, warning = heard(patterns, save("Janet's ducks lay\n?!\n"), "bytes", normalize=True)
-    assert found == [(b"Janet's ducks lay", b"janet s ducks lay"), (b"?!", b"")]
-    assert "cannot find: 1. The first is in, line 2: '?!'" in warning
-    block = patterns_from_arguments(["École".encode()], alphabet="bytes", normalize=True)
-    assert block.patterns.tolist() == ["école".encode()]
     with pytest.raises(UsageError, match="--normalize is for text"):
         records(save(">a\nACGT\n"), normalize=True)

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from streamfm.errors import StreamFMError
-from streamfm.inputs import read_bed
+from streamfm.inputs import read_bed_rows
 
 from .support import ENCODINGS, PACKINGS, TABLES, pattern_block, patterns, records, split
 
@@ -118,7 +118,7 @@ def test_damage_gives_the_same_result_or_refusal_with_any_buffer(save, format):
             whole = outcome(read, **options)
             assert outcome(read, block_size=rng.choice([1, 4, 11, 50]), **options) == whole, seed
             refused += whole == "refused"
-        outcome(lambda path: list(read_bed(path)))
+        outcome(lambda path: list(read_bed_rows(path)))
     assert 0 < refused < 300
 
 

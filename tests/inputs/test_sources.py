@@ -17,9 +17,9 @@ import pytest
 import zstandard
 
 from streamfm.errors import InputError, StorageError, UsageError
-from streamfm.inputs import RecordReader, Texts, read_bed, read_patterns
+from streamfm.inputs import RecordReader, Texts, read_bed_rows, read_patterns
 from streamfm.inputs.chunks import WindowError
-from streamfm.inputs.files import Share, largest_window
+from streamfm.inputs.files import Share
 
 from .support import COMPRESSORS, ENCODINGS, TABLES, gz, heard, patterns, records, texts_of, unpack
 
@@ -140,7 +140,7 @@ def test_a_paused_pipe_gives_what_it_has_and_can_be_stopped(standard_input, sent
             waiting.result()
 
 
-@pytest.mark.parametrize("read", [records, patterns, lambda *a, **k: list(read_bed(*a, **k))])
+@pytest.mark.parametrize("read", [records, patterns, lambda *a, **k: list(read_bed_rows(*a, **k))])
 def test_waiting_for_a_writer_can_be_stopped(save, read):
     os.mkfifo("fifo")
     stop = threading.Event()
@@ -224,9 +224,9 @@ def wide_zstd(data):
 def test_the_limit_on_a_window(save, compress, window):
     content = (b"A" * 999 + b"\n") * 300
     save(compress(content))
-    assert largest_window("in") == window and largest_window(save(gz(content), "b")) == 0
-    with RecordReader(["b", "in"], window_limit=1 << 30) as reader:
-        assert reader.window == window
+    with RecordReader([save(gz(content), "b"), "in"], window_limit=1 << 30) as reader:
+        assert reader.window == 0
+        assert len(unpack(reader)) == 2 and reader.window == window
     for read in [records, patterns]:
         with pytest.raises(WindowError, match=r"^in: its \w+ window takes") as refusal:
             read("in", window_limit=100_000)

@@ -1,0 +1,91 @@
+"""What reading takes of a memory budget: the window of xz or zstd, and pyarrow."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+
+from streamfm.budget import MIB, Budget
+from streamfm.errors import MemoryBudgetError, StreamFMError
+from streamfm.inputs.choices import InputOptions, Reading
+from streamfm.inputs.chunks import STANDARD_INPUT, WindowError, decompress, peek, place, read_chunks
+from streamfm.inputs.document import COLUMNAR_MARK
+from streamfm.inputs.formats import PACKED_SUFFIXES, format_by_name
+from streamfm.storage import display_name, is_url
+
+#: A window of this size, as xz and zstd have by default, is part of what any process needs.
+FREE_WINDOW = 8 * MIB
+_ARROW_BYTES = 64 * MIB  # its code, and the buffers of a reader and a writer
+_STEP = 1 << 14
+#: A pipe cannot be looked at twice, so a budget from this size on sets an eighth of itself aside.
+_LEAST_FOR_PIPE, _PIPE_SHARE, _MOST_FOR_PIPE = 512 * MIB, 8, 120 * MIB
+
+
+def without(budget: Budget, taken: int) -> Budget:
+    """What is left of a budget. The caps that its refusals name include what was taken."""
+    return replace(budget, size=budget.size - taken, overhead=budget.overhead + taken)
+
+
+def window_bytes(window: int) -> int:
+    """What a decompressor's window takes of a budget."""
+    return max(0, window - FREE_WINDOW)
+
+
+@contextmanager
+def naming_the_cap(option_for: Callable[[int], str | None]) -> Iterator[None]:
+    """Adds to the refusal of a window the option that would do, if there is one for its size."""
+    try:
+        yield
+    except WindowError as error:
+        if (option := option_for(error.needed)) is None:
+            raise
+        raise MemoryBudgetError(f"{error} The least that would do is {option}") from None
+
+
+class PatternAllowance:
+    """What the reader of one pattern file takes of a budget, before the index gets the rest.
+
+    Making one looks at the file's start, and blocks.
+    """
+
+    def __init__(self, path: str, budget: Budget) -> None:
+        self._budget, window, is_columnar = budget, 0, False
+        name = display_name(path)
+        self._is_unseen = path == STANDARD_INPUT or not (
+            PACKED_SUFFIXES.search(name) if is_url(path) else os.path.isfile(path)
+        )
+        if not self._is_unseen:
+            window, is_columnar = _look_at(path)
+        elif budget.size >= _LEAST_FOR_PIPE and not budget.default:
+            window = FREE_WINDOW + min(budget.size // _PIPE_SHARE, _MOST_FOR_PIPE)
+        is_columnar = is_columnar or format_by_name(name) in ("parquet", "arrow")
+        self.taken = window_bytes(window) + _ARROW_BYTES * is_columnar
+        #: With no cap to keep, a window that was not foreseen may use the memory that is spare.
+        self.window_limit = max(window, FREE_WINDOW, budget.size * budget.default)
+        cause = "pyarrow" if is_columnar else "its decompressor"
+        self.reason = f"{place(path)}: {cause} takes {self.taken + FREE_WINDOW >> 20:,} MiB"
+
+    def option_for(self, window: int) -> str | None:
+        """The cap at which a pipe may have this window."""
+        if not self._is_unseen or window_bytes(window) > _MOST_FOR_PIPE:
+            return None
+        return self._budget.option(max(_LEAST_FOR_PIPE, _PIPE_SHARE * window_bytes(window)))
+
+
+def _look_at(path: str) -> tuple[int, bool]:
+    """The first window of a file, or 0 if too little is packed to fill it; and if it is columnar.
+
+    Damage is reported when the file is read in earnest.
+    """
+    reading = Reading(InputOptions(window_limit=FREE_WINDOW), block_size=_STEP)
+    head = b""
+    with closing(read_chunks(path, _STEP)) as chunks, suppress(StreamFMError):
+        try:
+            head, content = peek(decompress(chunks, path, reading), lambda head: len(head) > 16)
+            while reading.window > FREE_WINDOW and next(content, None):
+                pass
+        except WindowError as error:
+            return error.needed, bool(COLUMNAR_MARK.match(head))
+    return 0, bool(COLUMNAR_MARK.match(head))
