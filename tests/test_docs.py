@@ -5,6 +5,7 @@ It goes on after a final backslash, and through a here-document. The other lines
 output. A `python` block must exit with 0, and print the `text` block right after it, if any.
 """
 
+import gzip
 import os
 import re
 import subprocess
@@ -73,12 +74,27 @@ def check_page(page, folder):
 
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LOGS = {
+    "app.log": b"00:05:00 INFO request=7f3a retried\n",
+    "app.log.1": b"00:00:01 INFO 1%\r2%\n00:00:02 ERROR request=7f3a timed out\n",
+    "app.log.2.gz": gzip.compress(b"23:59:32 INFO request=7f3a started\n23:59:40 INFO idle\n"),
+}
+
+
+@pytest.fixture
+def bucket_of_logs(s3_bucket, s3_client):
+    """The bucket that a recipe takes as given."""
+    s3_client.create_bucket(Bucket="logs")
+    for name, content in LOGS.items():
+        s3_client.put_object(Bucket="logs", Key=f"app/{name}", Body=content)
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(examples(page.read_text()))], ids=lambda page: page.name
 )
-def test_the_examples_of_a_page_are_true(page, tmp_path):
+def test_the_examples_of_a_page_are_true(page, tmp_path, request):
+    if "s3://logs/" in page.read_text():
+        request.getfixturevalue("bucket_of_logs")
     check_page(page.read_text(), tmp_path)
 
 

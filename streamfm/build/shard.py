@@ -11,7 +11,7 @@ import asyncio
 import os
 import tempfile
 import threading
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import aclosing, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -30,7 +30,7 @@ from streamfm.build.settings import Build
 from streamfm.errors import IndexFormatError, InputError
 from streamfm.format.alphabet import SEPARATOR, Alphabet
 from streamfm.format.header import VERSION, Header
-from streamfm.inputs import RecordBlock, RecordReader
+from streamfm.inputs import RecordBlock
 from streamfm.inputs.allowance import window_bytes, without
 from streamfm.pipeline.info import Info, find_damage
 from streamfm.pipeline.memory import head_memory
@@ -62,15 +62,20 @@ class ShardBuilder:
     progress: Report
     stop: threading.Event = field(default_factory=threading.Event)
 
-    def shards(self, reader: RecordReader, size: int) -> list[Made]:
-        """Cuts the records into shards, and builds those that are missing beside the open file."""
+    def shards(
+        self, blocks: Iterable[RecordBlock], size: int, window: Callable[[], int] = lambda: 0
+    ) -> list[Made]:
+        """Cuts the records into shards, and builds those that are missing.
+
+        `window` tells how much a decompressor of the input holds meanwhile.
+        """
         made = []
         with (
             self.temporary() as spools,
-            closing(cut(reader, size, self.recipe.alphabet, spools)) as parts,
+            closing(cut(blocks, size, self.recipe.alphabet, spools)) as parts,
         ):
             for part in parts:
-                left = without(self.budget, window_bytes(reader.window))
+                left = without(self.budget, window_bytes(window()))
                 made.append(replace(self, budget=left).shard(part))
                 os.remove(part.location)
                 self.progress("shards", len(made), None)

@@ -104,7 +104,8 @@ async def _check_names(folder: Folder, made: list[Made], reader: RecordReader) -
 
 
 def _build_here(builder: ShardBuilder, reader: RecordReader, size: int) -> Outcome:
-    return Outcome(builder.shards(reader, size), reader.formats, reader.encodings)
+    shards = builder.shards(reader, size, lambda: reader.window)
+    return Outcome(shards, reader.formats, reader.encodings, reader.warnings)
 
 
 async def _folder_of(output: str) -> Folder:
@@ -216,8 +217,7 @@ class _Run:
             naming_the_cap(lambda _: "a worker with that much more memory"),
             RecordReader(self.share, options, stop=builder.stop) as reader,
         ):
-            shards = builder.shards(reader, self.size)
-        return Outcome(shards, reader.formats, reader.encodings, reader.warnings)
+            return _build_here(builder, reader, self.size)
 
 
 def _runs(build: Build, recipe: Recipe, reader: RecordReader, size: int) -> list[_Run]:

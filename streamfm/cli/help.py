@@ -5,12 +5,13 @@ from __future__ import annotations
 import click
 
 _OWN = "Options"
-#: The options that are not a command's own, by their names in Python, under their headings.
+#: The options that are not a command's own, under their headings.
 _SECTIONS = {
-    "Reading files": "format pattern_format field id_field skip_bad include exclude newline "
-    "encoding alphabet",
-    "Memory, disk and machines": "memory resident threads scratch scratch_size scheduler",
-    "Messages": "stats quiet help",
+    "Reading files": "--format --pattern-format --field --id-field --skip-bad --include --exclude "
+    "--newline --encoding --alphabet",
+    "Memory, disk and machines": "--memory --resident --threads --scratch --scratch-size "
+    "--scheduler",
+    "Messages": "--stats --quiet --help",
 }
 
 
@@ -18,7 +19,11 @@ class Command(click.Command):
     """A command whose own options come first in its help."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = {p.name: r for p in self.get_params(ctx) if (r := p.get_help_record(ctx))}
+        records = {
+            max(option.opts, key=len): record
+            for option in self.get_params(ctx)
+            if isinstance(option, click.Option) and (record := option.get_help_record(ctx))
+        }
         shared = {
             title: [records.pop(name) for name in names.split() if name in records]
             for title, names in _SECTIONS.items()

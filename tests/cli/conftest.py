@@ -65,6 +65,27 @@ def cli(folder, capfd):
     return run
 
 
+def save(files):
+    """Writes text or bytes to each of these relative paths."""
+    for name, content in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def check(cli, files, lines, expected, *said):
+    """Runs the lines on the files. The last prints `expected`, or ends with it as its code.
+
+    All the words in `said` appear among the messages. If there are none, nothing is warned of.
+    """
+    save(files)
+    *before, last = results = [cli(line) for line in lines.split("; ")]
+    messages = "".join(result.err for result in results)
+    assert [result.code for result in before] == [0] * len(before), messages
+    assert last[:2] == ((expected, "") if isinstance(expected, int) else (0, expected)), messages
+    assert [words for words in said if words not in messages] == [], messages
+    assert said or "warning" not in messages
+
+
 @pytest.fixture
 def shell(folder):
     """Runs a line of bash, in which `streamfm` is the installed command."""

@@ -25,6 +25,22 @@ MISTAKES = {
     "screen dna.sfm genome.fa -k 3 --min-fraction nan": (2, "0 to 1"),
     "screen dna.sfm genome.fa -k 3 --mate genome.fa --matched m": (2, "twice"),
     "screen dna.sfm -e A -k 3 --matched m": (2, "not -e"),
+    "screen dna.sfm genome.fa genome.fa -k 3": (2, "put --mate before the second"),
+    "count dna.sfm genome.fa genome.fa": (2, "PATTERNS is one file"),
+    "screen dna.sfm genome.fa -k 3 --mate genome.fa --interleaved": (2, "not both"),
+    "screen dna.sfm genome.fa -k 3 --matched a --matched b": (2, "once"),
+    "screen dna.sfm genome.fa -k 3 --matched - --unmatched /dev/stdout": (2, "only one output"),
+    "screen dna.sfm genome.fa -k 3 --words": (2, "only text has words"),
+    "count text.sfm -e a --skip-bad": (2, "not for -e"),
+    "count text.sfm notes --id-field n": (2, "--id-field does not apply"),
+    "count text.sfm notes --encoding nonsense": (2, "--encoding"),
+    "extract dna.sfm one --stranded": (2, "--bed"),
+    "extract text.sfm --bed notes --stranded": (2, "only DNA"),
+    "extract text.sfm --bed notes --names": (2, "needs --json"),
+    "build genome.fa -o new.sfm --normalize": (2, "--normalize is for text"),
+    "build genome.fa -o new.sfm --exclude x": (2, "no input is one"),
+    "build notes -o text.sfm --append --normalize": (2, "built without --normalize"),
+    "build notes -o https://127.0.0.1/x": (2, "cannot write there"),
     "count dna.sfm -e A '--\x1b[2J'": (2, "No such option"),
     "count dna.sfm GATTACA": (1, "put -e before it"),
     "count genome.fa dna.sfm": (1, "the index comes first"),
@@ -77,6 +93,13 @@ def test_any_other_failure_is_one_line(cli, monkeypatch, error, words):
     code, _, err = cli("info dna.sfm")
     assert (code, err.count("\n")) == (1, 1)
     assert words in err
+
+
+def test_help_puts_a_commands_own_options_first(cli):
+    shown = cli("screen --help").out
+    order = ["Options:", "-k K", "Reading files:", "--field PATH", "machines:", "--memory SIZE"]
+    places = [shown.index(words) for words in order]
+    assert places == sorted(places)
 
 
 @pytest.mark.parametrize("name", program.commands)

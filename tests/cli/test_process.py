@@ -36,6 +36,25 @@ def test_light_commands_import_neither_numba_nor_rich(shell, line):
     assert imported & {"click", "numba", "rich"} == {"click"}
 
 
+def test_a_local_count_imports_nothing_that_it_does_not_need(shell):
+    script = (
+        "import sys; from streamfm.cli.commands import program; "
+        "program.main(['count', 'dna.sfm', 'genome.fa', '-q'], standalone_mode=False); "
+        "print(*sys.modules)"
+    )
+    imported = set(shell(f'python -c "{script}"').out.split())
+    heavy = {"aiohttp", "pyarrow", "obstore", "dask", "distributed", "redis", "streamfm.build"}
+    assert imported & {"numba", *heavy} == {"numba"}
+
+
+def test_entries_on_standard_output_end_quietly_and_lose_no_file(shell):
+    Path("p").write_text("GATTACA\nTTTTTTT\n" * 100_000)
+    screen = "streamfm screen dna.sfm p -k 7 -q --unmatched -"
+    assert shell(f"{screen} | head -1") == (0, "TTTTTTT\n", "")
+    assert shell(f"{screen} --matched m | true") == (0, "", "")
+    assert Path("m").read_text() == "GATTACA\n" * 100_000
+
+
 def test_a_reader_that_goes_away_makes_no_noise_and_loses_no_file(shell):
     Path("p").write_text("GATTACA\n" * 100_000)
     assert shell("streamfm count dna.sfm p | head -1") == (0, "GATTACA\t2\n", "")
