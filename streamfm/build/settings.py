@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, aclosing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from streamfm.budget import MIB, Budget
 from streamfm.build.layout import LEAST_BYTES, Layout, Sizes
@@ -42,7 +43,8 @@ class Build:
     append: bool = False  #: add to the index at `output`; if there is none, start one
     force: bool = False  #: replace an existing output
     inputs: Sequence[Input] = ()
-    reading: InputOptions = field(default_factory=InputOptions)  #: as the user gave them
+    #: As the user gave them; a dictionary holds their fields.
+    reading: InputOptions | dict[str, Any] = field(default_factory=InputOptions)
     loop: AbstractEventLoop | None = None  #: the caller's, on which async `Texts` are read
     fingerprint: str | None = None  #: of the input; with one, an interrupted build can resume
     size: int | None = None  #: about how many symbols will come, if known
@@ -60,7 +62,7 @@ class Build:
     def input_options(self, *, sharded: bool) -> InputOptions:
         """How to read. Shards are built while a file is open, which leaves less for its window."""
         return replace(
-            self.reading,
+            InputOptions(**self.reading) if isinstance(self.reading, dict) else self.reading,
             normalize=bool(self.alphabet.normalized),
             ignore_case=self.alphabet.ignore_case,
             scratch=self.scratch,
