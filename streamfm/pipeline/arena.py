@@ -132,7 +132,7 @@ class Arena:
         self._transit_slots = range(self._kept_units * _UNIT, units * _UNIT)
         self._runs: dict[int, tuple[Asked, _Run]] = {}
         self._tickets, self._lock = count(), threading.Lock()
-        self._booked = 0.0
+        self._booked, self._refused = 0.0, False
         self._capacity = (
             self._kept_units * _UNIT + bool(self._transit_units) * scratch.free / SLOT_BYTES
         )
@@ -152,6 +152,14 @@ class Arena:
     def alone(self) -> bool:
         """Whether only one run is admitted at a time."""
         return self._capacity < 1
+
+    def stop_spilling(self) -> bool:
+        """If scratch has refused a run, joins the two regions. No run may be filed at the time."""
+        if not (self._refused and self._transit_units):
+            return False
+        self._kept_units, self._transit_units = self._transit_slots.stop // _UNIT, 0
+        self._kept, self._capacity = FreeList(0, self._kept_units), self._kept_units * _UNIT
+        return True
 
     def admit_fewer(self) -> None:
         """Lowers what `book` admits."""
@@ -320,6 +328,7 @@ class Arena:
     ) -> _Run | None:
         shift = asked.block_shift
         if (lent := self._scratch.take((len(order) << shift) * SLOT_BYTES)) is None:
+            self._refused = True
             return None
         run = _Run(lent, shift, None, offsets_of(np.bincount(owners, minlength=asked.buckets)))
         sums = [NO_INTS]

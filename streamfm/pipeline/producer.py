@@ -108,6 +108,8 @@ class Producer(SourceOwner):
     def verify(self, section: Section, chunk: Chunk, *, pages: bool = False) -> None:
         """Checks a chunk's checksums, on any thread."""
         if failed := chunk.failures(seed_of(self.header, section, pages=pages)):
+            if self.copy:
+                self.copy.check()
             what = "directory page" if pages else "piece"
             message = f"{what} {failed[0]} of the {section.name} fails its checksum"
             raise damaged(self.source.name, message.replace("the B", "B"))

@@ -238,6 +238,10 @@ class _Job:
         than was thought.
         """
         context, budget = self._context, self._store.memory.budget
+        if context.arena.stop_spilling():
+            context.run_steps = min(context.run_steps, context.arena.run_requests)
+            self._asked.clear()
+            return
         if context.run_steps == 1 and context.arena.alone:
             raise MemoryBudgetError(
                 "a step takes more requests than the budget allows; "

@@ -117,6 +117,10 @@ class _Gathering:
             self._pending, self._loads[:] = [], 0
             self._content_bytes += block.nbytes
         if self.cost > self._memory and self._limit > self._memory:
+            if not await asyncio.to_thread(self._backend.resources.scratch.secure, self.cost):
+                self._limit, self.full = self.cost, True  # the disk is fuller than was thought
+                if not self._parked:
+                    return
             for part in self._parts[self._parked :]:
                 await asyncio.to_thread(part.content.spill, self._backend.resources.scratch)
             self._parked = len(self._parts)

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamfm.arrays import NO_INTS, Column, Flags, Ints, Picked, Strings, offsets_of, runs
+from streamfm.arrays import NO_INTS, Bytes, Column, Flags, Ints, Picked, Strings, offsets_of, runs
 from streamfm.errors import UsageError
 from streamfm.format.header import damaged
 from streamfm.format.records import Records
@@ -30,6 +30,7 @@ _HIT_BYTES = 256  # while it is matched to its record, whose name is taken to be
 _USUAL_HITS = 3  # of a pattern, that memory is set aside to follow
 _USUAL_SPACING = 32
 _BLOCK_BYTES = 1 << 21
+_WIDEST_CHARACTER = 4
 #: The rows of an array of hits. The last is the place of a hit's record among those at hand.
 _PATTERN, _START, _END, _STRAND, _MISMATCHES, _PLACE = range(6)
 
@@ -52,6 +53,8 @@ class Locate(Inexact, Query[Ints, Hits]):
     #: Is given hits' patterns and the sizes of their text before it is read, and picks those to
     #: keep.
     admit: Callable[[Ints, Ints], Flags] | None = field(default=None, metadata=LOCAL)
+    #: The bytes that are read beyond the context, to see whether it would cut a character.
+    margin: int = field(default=0, metadata=LOCAL)
 
     def checked(self, backend: Backend) -> Self:
         super().checked(backend)
@@ -62,7 +65,8 @@ class Locate(Inexact, Query[Ints, Hits]):
             raise UsageError(f"{os.fspath(self.scratch)}: the scratch folder does not exist")
         max_hits = None if self.max_hits is None else at_least("max_hits", self.max_hits, 0)
         context = None if self.context is None else at_least("context", self.context, 0)
-        return replace(self, max_hits=max_hits, context=context)
+        margin = _WIDEST_CHARACTER - 1 if context and backend.alphabet.kind == "bytes" else 0
+        return replace(self, max_hits=max_hits, context=context, margin=margin)
 
     def load(self, backend: Backend, patterns: Strings) -> tuple[Ints, Ints]:
         steps, state = super().load(backend, patterns)
@@ -216,9 +220,8 @@ class Locate(Inexact, Query[Ints, Hits]):
             first = records.starts[places]
             last = first + records.lengths[places]
             if self.context is not None:
-                pairs.append(
-                    ((starts - self.context).clip(first), (ends + self.context).clip(max=last))
-                )
+                reach = self.context + self.margin
+                pairs.append(((starts - reach).clip(first), (ends + reach).clip(max=last)))
             if self.whole_record:
                 pairs.append((first, last))
         both = np.array(pairs, np.int64).reshape(len(pairs), 2, hits.shape[1])
@@ -232,8 +235,12 @@ class Locate(Inexact, Query[Ints, Hits]):
         each = (self.context is not None) + self.whole_record
         if self.context is not None:
             first, last = text.offsets[:-1:each], text.offsets[1::each]
-            start = first + (starts - origins).clip(max=self.context)
+            start = first + (starts - origins).clip(max=self.context + self.margin)
             end = start + ends - starts
+            if self.margin:
+                cuts = (start - self.context).clip(first), (end + self.context).clip(max=last)
+                left_cut, right_cut = (_character_at(text.data, at, first, last) for at in cuts)
+                first, last = left_cut[1].clip(max=start), right_cut[0].clip(end)
             left, match, right = text.cut(first, start), text.cut(start, end), text.cut(end, last)
         if self.whole_record:
             whole = text.take(np.arange(each - 1, len(text), each))
@@ -251,6 +258,21 @@ class Locate(Inexact, Query[Ints, Hits]):
             whole,
             None if self.mismatches is None else mismatches,
         )
+
+
+def _character_at(data: Bytes, cuts: Ints, firsts: Ints, lasts: Ints) -> tuple[Ints, Ints]:
+    """The start and the end of the UTF-8 character that each cut would split, or else the cut."""
+    starts, ends = cuts.copy(), cuts.copy()
+    for back in range(1, _WIDEST_CHARACTER if len(data) else 0):
+        at = cuts - back
+        lead = data.take(at, mode="clip")
+        size = 2 + (lead >= 0xE0).astype(np.int64) + (lead >= 0xF0)
+        split = (at >= firsts) & (lead >= 0xC2) & (lead <= 0xF4) & (size > back)
+        split &= at + size <= lasts
+        for more in range(1, _WIDEST_CHARACTER):
+            split &= (more >= size) | (data.take(at + more, mode="clip") >> 6 == 2)
+        starts[split], ends[split] = at[split], (at + size)[split]
+    return starts, ends
 
 
 class _Parts:
