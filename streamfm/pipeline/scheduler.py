@@ -149,7 +149,8 @@ class _Job:
         self._asked: dict[Section, Asked] = {}
         self._steps = max(1, sum(part.steps for part in parts))
         states = max(1, sum(part.state_bytes for part in parts))
-        scale = 1 if spilled else max(1, usable / 4 / states)  # spare memory allows larger rounds
+        spare = min(usable / 4, usable - 2 * self._steps * scheduler.costs.step_bytes)
+        scale = 1 if spilled else max(1, spare / states)  # spare memory allows larger rounds
         allowances = [
             max(part.state_bytes, min(int(part.state_bytes * scale), _MOST_ALLOWANCE))
             for part in parts
