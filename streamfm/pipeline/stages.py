@@ -18,7 +18,7 @@ from streamfm.search.exact import refine_exactly
 from streamfm.search.head import ABSENT, END, START, Progress
 from streamfm.search.lanes import Lanes, transpose, visits_in
 from streamfm.search.refine import MAX_WHOLE, refine_from_answers, refine_from_table
-from streamfm.search.requests import MAX_BLOCK_SHIFT, MOST_SLOTS, Answers, Filer
+from streamfm.search.requests import MOST_SLOTS, Answers, Filer
 from streamfm.search.together import Next, new_sheet
 
 _LONG = 0xFFFF  # steps; a longer pattern has runs of its own
@@ -199,7 +199,7 @@ class Search(Work):
 
         def fill(filer: Filer) -> None:
             # `follow` reads requests of one slot, and large ones would waste much of a small block.
-            slots = 1 if joined else max(1, MOST_SLOTS << filer.block_shift >> MAX_BLOCK_SHIFT)
+            slots = 1 if joined else min(MOST_SLOTS, (1 + (1 << filer.block_shift)) // 2)
             following = Next(finer, slots * finer.cover, close, joined, np.array([spare]))
             bounds[:] = before
             if answers is None:
