@@ -10,6 +10,17 @@ CODES = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC", "U": 
 CODES |= {"B": "CGT", "D": "AGT", "H": "ACT", "V": "ACG", "N": "ACGT", **{b: b for b in "ACGT"}}
 
 
+def context_of(text, start, end, size):
+    """Up to `size` bytes on each side of a hit, without a character that would be cut."""
+    first, last, at = max(0, start - size), end + size, 0
+    for character in text.decode(errors="surrogateescape"):
+        following = at + len(character.encode(errors="surrogateescape"))
+        first = following if at < first < following else first
+        last = at if at < last < following else last
+        at = following
+    return text[first:start], text[end:last]
+
+
 class Oracle:
     """Answers queries over records, given as a list of bytes."""
 

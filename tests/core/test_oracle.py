@@ -8,6 +8,7 @@ import pytest
 from streamfm.pipeline import arena
 from streamfm.queries.screen import Screen, is_matched
 from tests.cases import hit_rows, match_rows, random_case, random_tuning, tuned
+from tests.oracle import context_of
 
 
 @pytest.fixture(params=range(30))
@@ -60,9 +61,9 @@ async def test_locate(trial):
         assert list(hits.whole_record) == [case.texts[hit[1]] for hit in expected]
     if context is not None:
         texts = [(case.texts[record], start, end) for _, record, start, end, _ in expected]
-        assert list(hits.left) == [text[max(0, a - context) : a] for text, a, _ in texts]
+        sides = [context_of(*hit, context) for hit in texts]
+        assert list(zip(hits.left, hits.right, strict=True)) == sides
         assert list(hits.match) == [text[a:b] for text, a, b in texts]
-        assert list(hits.right) == [text[b : b + context] for text, _, b in texts]
 
 
 async def test_max_hits_keeps_the_same_true_hits_under_any_tuning(trial, tmp_path):

@@ -10,6 +10,7 @@ from streamfm.build.shard import Recipe, ShardBuilder
 from streamfm.format.alphabet import Alphabet
 from streamfm.shards.manifest import Manifest
 from tests.cases import TINY, Case, hit_rows, record_blocks
+from tests.oracle import context_of
 
 
 async def write_collection(path, case, size):
@@ -66,7 +67,9 @@ async def check_queries(index, case, both=False):
     hits = await index.locate(rare, both_strands=both, context=3)
     assert hit_rows(hits) == expected
     assert list(hits.record_name) == [case.names[hit[1]] for hit in expected]
-    assert list(hits.right) == [oracle.records[r][end : end + 3] for _, r, _, end, _ in expected]
+    assert list(hits.right) == [
+        context_of(oracle.records[r], a, b, 3)[1] for _, r, a, b, _ in expected
+    ]
 
     few = await index.locate(patterns, both_strands=both, max_hits=2)
     assert few.counts.tolist() == counts
