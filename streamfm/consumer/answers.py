@@ -141,16 +141,13 @@ class Answerer:
                 group = self._accepted(query, group)
                 if isinstance(query, Count | Locate):
                     group, paths = self._affordable(query, group, paths)
-                    calls.append((partial(self._count_inexactly, query), group))
+                    step: Step = partial(self._count_inexactly, query)
                 else:
-                    calls.append(
-                        (
-                            partial(
-                                self._rows if isinstance(query, RowQuery) else self._matches, query
-                            ),
-                            group,
-                        )
+                    step = partial(
+                        self._rows if isinstance(query, RowQuery) else self._matches, query
                     )
+                if group:
+                    calls.append((step, group))
         await _make([(self._count, counted), (self._measure, regions), *calls])
         groups = islice(_grouped(self._fitting(batch)).items(), _MOST_QUERIES)
         await _make(
@@ -181,14 +178,17 @@ class Answerer:
     def _affordable(
         self, query: Inexact, group: list[Request], paths: int
     ) -> tuple[list[Request], int]:
-        """Refuses searches that branch too widely, and picks others while `paths` last."""
+        """Refuses searches that branch too widely, and picks others while `paths` last.
+
+        Narrow searches may overdraw them, so that they never queue behind wide ones.
+        """
         chosen = []
         for request, own in zip(
             group, query.paths(self._session.backend, _subjects(group)).tolist(), strict=True
         ):
             if own > MOST_PATHS:
                 request.outcome = too_wide(request.subject, own, MOST_PATHS)
-            elif own <= paths:
+            elif own <= paths or own <= min(MOST_PATHS // 64, paths + MOST_PATHS):
                 chosen.append(request)
                 paths -= own
         return chosen, paths
@@ -275,9 +275,10 @@ class Answerer:
             kept = count
         text = 0 if query.context is None else kept * (len(request.subject) + 2 * query.context)
         if kept > MOST_HITS:
+            way = "per_record finds them all first, so" if query.per_record else "set max_hits, or"
             request.outcome = MemoryBudgetError(
-                f"the pattern has {count:,} hits, and a reply holds {MOST_HITS:,} at most; set "
-                "max_hits, or use the locate command or Index.locate_stream"
+                f"the pattern has {count:,} hits, and a reply holds {MOST_HITS:,} at most; {way} "
+                "use the locate command or Index.locate_stream"
             )
         elif self._text_fits(request, text):
             request.weight = kept * _HIT_BYTES + (MOST_TEXT if query.whole_record else text)

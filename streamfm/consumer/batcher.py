@@ -58,6 +58,7 @@ class Batcher:
         """Waits for room, and accepts all the requests. If it is cancelled, it accepts none."""
         if self._closed:
             raise UsageError("the consumer is closed")
+        self.session.refuse_fork()
         cost = sum(request.cost for request in requests)
         if self._entering or not self._fits(cost):
             await self._wait_for_space(cost)
