@@ -12,6 +12,7 @@ import logging
 import pickle
 import re
 import uuid
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -95,6 +96,13 @@ class Cluster:
         workers = [(w["memory_limit"], w["nthreads"]) for w in (await self._workers()).values()]
         shares = [share_of(limit, threads) for limit, threads in workers if limit]
         return max(1, sum(threads for _, threads in workers)), min(shares, default=None)
+
+    async def most_neighbours(self) -> int:
+        """The most tasks that run at once on one machine, at least 1."""
+        threads: Counter[str] = Counter()
+        for worker in (await self._workers()).values():
+            threads[worker["host"]] += worker["nthreads"]
+        return max([1, *threads.values()])
 
     def group(self, kind: str, *shared: Any) -> Group:
         """Starts a group of tasks, and sends what they share."""

@@ -194,29 +194,25 @@ class Remote(Runner):
         super().__init__()
         budget = resources.budget
         budget.require(2 * _LEAST_WORK, "this collection")
-        self._cluster, self._resident, self._workers = (
-            cluster,
-            resources.resident,
-            resources.workers,
-        )
-        self._scratch_size = resources.scratch.limit // threads
+        self._cluster, self._workers = cluster, resources.workers
+        self._resident, self._scratch = resources.resident, resources.scratch
         self.working_bytes = max(min(budget.size, share or budget.size) * 3 // 4, _LEAST_WORK)
 
     async def call(
         self, operation: Callable[..., Awaitable[R]], calls: Iterable[ShardCall], *shared: Any
     ) -> AsyncGenerator[tuple[Shard, R]]:
         ahead = _TASKS_PER_THREAD * (await self._cluster.capacity())[0]
-        waiting = (
-            _Task(operation, shard, own, self._resident, self._scratch_size) for shard, own in calls
-        )
+        limits = self._resident, self._scratch.asked, await self._cluster.most_neighbours()
+        waiting = (_Task(operation, shard, own, *limits) for shard, own in calls)
         running: deque[tuple[Shard, Any]] = deque()
         with closing(self._cluster.group(operation.__name__, *shared)) as group:
             while (new := list(islice(waiting, ahead - len(running)))) or running:
                 running += zip([task.shard for task in new], group.submit(new), strict=True)
                 shard, future = running.popleft()
-                result, traffic = await self._cluster.result(future, shard.name)
+                result, traffic, spilled = await self._cluster.result(future, shard.name)
                 group.release(future)
                 self.tally(shard, traffic)
+                self._scratch.peak = max(self._scratch.peak, spilled)
                 yield shard, result
 
     async def run(
@@ -261,13 +257,14 @@ class _Task:
     shard: Shard
     own: tuple[Any, ...]
     resident: int | None
-    scratch_size: int
+    scratch_size: int | None
+    neighbours: int  #: the tasks that may share one machine's scratch space, this one included
 
-    def __call__(self, allowance: Allowance, *shared: Any) -> tuple[Any, Traffic]:
-        scratch = Scratch(allowance.scratch, self.scratch_size)
-        return asyncio.run(
-            self._answer(Resources(allowance.budget, self.resident, Workers(1), scratch), shared)
-        )
+    def __call__(self, allowance: Allowance, *shared: Any) -> tuple[Any, Traffic, int]:
+        """The result, what was read, and the most scratch space that was taken."""
+        scratch = Scratch(allowance.scratch, self.scratch_size, self.neighbours)
+        resources = Resources(allowance.budget, self.resident, Workers(1), scratch)
+        return *asyncio.run(self._answer(resources, shared)), scratch.peak
 
     async def _answer(self, resources: Resources, shared: tuple[Any, ...]) -> tuple[Any, Traffic]:
         with closing(resources):
