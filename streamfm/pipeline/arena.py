@@ -5,7 +5,8 @@ in the second, and written to scratch in order of bucket. A section is then serv
 time: as many buckets as fit the second region, with every spilled run's blocks for them. That is a
 distribution sort, with one read and one write for each run and slab.
 
-Each bucket of a spilled run has a checksum, which is compared before a kernel sees its requests.
+Each bucket of a spilled run has a checksum. Reading it back must bring that to zero, before a
+kernel sees its requests.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from numpy.typing import NDArray
 from streamfm.arrays import NO_INTS, Bytes, FreeList, Ints, offsets_of, runs
 from streamfm.errors import StorageError
 from streamfm.format.header import Section
-from streamfm.jit import kernel, lean_kernel, multiply_high, unsigned
+from streamfm.jit import lean_kernel, multiply_high, unsigned
 from streamfm.search.requests import (
     BLOCKS,
     FULL,
@@ -45,6 +46,7 @@ MAX_BUCKETS = 1024
 _UNIT = 1 << MAX_BLOCK_SHIFT  # slots; space is lent in whole blocks of the largest size
 _HEADROOM = 1.3  # over the requests that a run is expected to file
 _COPY_SLOTS = 1 << 15  # between a run and scratch at a time: half a megabyte
+_MIXER = 0x2545F4914F6CDD1D
 
 
 class Filed(NamedTuple):
@@ -77,9 +79,7 @@ class Asked:
 
     @classmethod
     def empty(cls, section: Section, chunk_pieces: int, run_requests: int) -> Asked:
-        """Buckets are one chunk wide, or as much wider as keeps them few. Blocks are
-        a small part.
-        """
+        """Buckets are one chunk wide, or as much wider as keeps them few. Blocks are smaller."""
         width = max(
             chunk_pieces.bit_length() - 1, ((section.pieces - 1) // MAX_BUCKETS).bit_length()
         )
@@ -288,21 +288,16 @@ class Arena:
     def move(self, buckets: range, placed: tuple[_Run, int], *, load: bool) -> None:
         """Loads one run's part of a slab, or writes it back."""
         run, slot = placed
-        directory = run.directory[buckets.start : buckets.stop + 1]
-        first, last = (int(block) << run.block_shift for block in directory[[0, -1]])
-        slots, offset = (
-            self.slots[2 * slot : 2 * (slot + last - first)],
-            run.lent.start + first * SLOT_BYTES,
-        )
+        first, last = run.directory.item(buckets.start), run.directory.item(buckets.stop)
+        slots = self.slots[2 * slot : 2 * (slot + ((last - first) << run.block_shift))]
+        offset = run.lent.start + (first << run.block_shift) * SLOT_BYTES
         if load:
             self._scratch.read(offset, slots.data)
-        sums = _by_bucket(
-            _checksums(slots, directory[0], run.block_shift), directory - directory[0]
-        )
+        sign = -1 if load else 1
+        _add_checksums(slots, first, run.block_shift, run.directory, run.checksums, sign)
         if not load:
-            run.checksums[buckets.start : buckets.stop] = sums
             self._scratch.write(offset, slots.data)
-        elif not np.array_equal(sums, run.checksums[buckets.start : buckets.stop]):
+        elif np.count_nonzero(run.checksums[buckets.start : buckets.stop]):
             raise self._scratch.damage()
 
     def _slots_of(self, units: range) -> Ints:
@@ -330,26 +325,25 @@ class Arena:
         if (lent := self._scratch.take((len(order) << shift) * SLOT_BYTES)) is None:
             self._refused = True
             return None
-        run = _Run(lent, shift, None, offsets_of(np.bincount(owners, minlength=asked.buckets)))
-        sums = [NO_INTS]
+        directory = offsets_of(np.bincount(owners, minlength=asked.buckets))
+        run = _Run(lent, shift, None, directory, np.zeros(asked.buckets, np.int64))
         try:
             for first, blocks, buffer in _in_buffers(order, shift):
                 _copy_blocks(slots, blocks, shift, buffer, True)
-                sums.append(_checksums(buffer, first, shift))
+                _add_checksums(buffer, first, shift, directory, run.checksums, 1)
                 self._scratch.write(lent.start + (first << shift) * SLOT_BYTES, buffer.data)
         except StorageError:
             self._scratch.give_back(lent)
             raise
-        run.checksums = _by_bucket(np.concatenate(sums), run.directory)
         return run
 
     def _read_back(self, run: _Run, order: Links, slots: Ints) -> None:
-        sums, shift = [NO_INTS], run.block_shift
+        shift = run.block_shift
         for first, blocks, buffer in _in_buffers(order, shift):
             self._scratch.read(run.lent.start + (first << shift) * SLOT_BYTES, buffer.data)
-            sums.append(_checksums(buffer, first, shift))
+            _add_checksums(buffer, first, shift, run.directory, run.checksums, -1)
             _copy_blocks(slots, blocks, shift, buffer, False)
-        if not np.array_equal(_by_bucket(np.concatenate(sums), run.directory), run.checksums):
+        if run.checksums.any():
             raise self._scratch.damage()
 
 
@@ -359,10 +353,6 @@ def _in_buffers(order: Links, shift: int) -> Iterator[tuple[int, Links, Ints]]:
     for first in range(0, len(order), _COPY_SLOTS >> shift):
         blocks = order[first : first + (_COPY_SLOTS >> shift)]
         yield first, blocks, buffer[: 2 * (len(blocks) << shift)]
-
-
-def _by_bucket(sums: Ints, directory: Ints) -> Ints:
-    return np.diff(offsets_of(sums)[directory])
 
 
 @lean_kernel
@@ -379,16 +369,21 @@ def _copy_blocks(slots: Ints, blocks: Links, shift: int, buffer: Ints, outwards:
                 slots[unsigned(own + word)] = buffer[unsigned(other + word)]
 
 
-@kernel
-def _checksums(slots: Ints, first: int, shift: int) -> Ints:
-    """Fletcher's two sums of each block, mixed with its place in the run."""
-    sums = np.empty(len(slots) >> (shift + 1), np.int64)
-    for block in range(len(sums)):
+@lean_kernel
+def _add_checksums(
+    slots: Ints, first: int, shift: int, directory: Ints, checksums: Ints, sign: int
+) -> None:
+    """Adds the checksums of a run's blocks from `first` to those of their buckets, or subtracts.
+
+    A block's is Fletcher's two sums, mixed with its place in the run.
+    """
+    bucket = 0
+    for block in range(len(slots) >> (shift + 1)):
         plain = weighted = first + block + 1
         for word in range(block << (shift + 1), (block + 1) << (shift + 1)):
             plain += slots[unsigned(word)]
             weighted += plain
-        sums[block] = multiply_high(plain, 0x2545F4914F6CDD1D) ^ (
-            weighted * 0x2545F4914F6CDD1D + 2 * plain
-        )
-    return sums
+        while directory[unsigned(bucket + 1)] <= first + block:
+            bucket += 1
+        mixed = multiply_high(plain, _MIXER) ^ (weighted * _MIXER + 2 * plain)
+        checksums[unsigned(bucket)] += sign * mixed

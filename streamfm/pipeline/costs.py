@@ -105,7 +105,8 @@ class CostModel:
         """Whether a batch that is too large for memory should be spilled, and not cut."""
         if not (self.stages and self.scratch and self.scratch.limit > self.working_bytes // 2):
             return False
-        return self.pass_seconds > self.spilling_seconds * self.working_bytes / self.step_bytes
+        # The patterns take memory too, and weeding takes passes: so a pass has half the steps.
+        return self.pass_seconds > self.spilling_seconds * self.working_bytes / self.step_bytes / 2
 
     def batch_limits(self, passes: int, earlier: int = 0) -> tuple[int, int]:
         """From what cost a batch is spilled, and at what cost it ends.

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from streamfm.budget import MIB, Budget
-from streamfm.format import bwt, tables
+from streamfm.format import bwt
 from streamfm.format.header import Header, Kind
 from streamfm.search.head import Table
+from streamfm.search.lookup import Lookup
 
 _LEAST_WORKING = 4 * MIB
 _LEAST_BUFFER = MIB
@@ -94,11 +95,7 @@ def least_memory(header: Header) -> int:
 def head_memory(header: Header) -> int:
     """What an open index takes while it is idle, with nothing else resident."""
     lookup, first = header[Kind.LOOKUP], header.tables[0]
-    size = (
-        first.end
-        + lookup.pieces * tables.decoded_bytes(lookup)
-        + Table.size(first, len(header.columns))
-    )
+    size = first.end + 8 * Lookup.size(lookup) + Table.size(first, len(header.columns))
     flags = 2 * max(section.pieces for section in header.sections)
     return size + flags
 

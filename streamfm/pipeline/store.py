@@ -9,14 +9,14 @@ import math
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from contextlib import aclosing
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 from streamfm.arrays import NO_INTS, Ints, cache_aligned
 from streamfm.budget import format_size, release_memory, resident_bytes
 from streamfm.errors import OnePassError
-from streamfm.format import bwt, tables
+from streamfm.format import bwt
 from streamfm.format.codecs import DECODERS, decode, parts_within, pieces_within
 from streamfm.format.header import Kind, Section
 from streamfm.format.pieces import Chunk
@@ -33,6 +33,7 @@ from streamfm.pipeline.memory import MemoryPlan, memory_for
 from streamfm.pipeline.producer import Producer
 from streamfm.search.direct import Decoded, pair_masks, sum_pairs
 from streamfm.search.head import Head, Table, fill_table
+from streamfm.search.lookup import Lookup, fill_lookup
 from streamfm.storage import Access
 from streamfm.storage.copy import LocalCopy
 
@@ -67,7 +68,7 @@ class Store:
         producer.buffer = memory.buffer
         producer.reserve(memory.resident_end)
         await producer.keep(self.header.tables[0].end)
-        lookup = await self._load(self.header[Kind.LOOKUP], tables)
+        lookup = await self._load_lookup(self.header[Kind.LOOKUP])
         self.table = await self._load_table(self.header.tables[0])
         self.head = Head(self.header, lookup, self.table)
         if self.pipe:
@@ -246,7 +247,7 @@ class Store:
         else:
             if len(header.tables) > 1:
                 self.table = await self._load_table(header.tables[-1])
-            pairs, rows = NO_INTS, await self._load(section, bwt)
+            pairs, rows = NO_INTS, await self._load_rows(section)
         self.decoded = Decoded(pairs, self.table, rows, header.columns, header.rows)
 
     async def _load_pairs(self, section: Section) -> Ints:
@@ -271,14 +272,20 @@ class Store:
         )
         return table
 
-    async def _load(self, section: Section, codec: Any) -> Any:
-        whole = codec.allocate(section, section.pieces)
-        await self.scan(
-            section,
-            np.arange(section.pieces),
-            lambda c: codec.decode(section, c, whole, int(c.numbers[0])),
-        )
-        return whole
+    async def _load_lookup(self, section: Section) -> Lookup:
+        entries, large = np.empty(Lookup.size(section), np.int64), []
+
+        def fill(chunk: Chunk) -> Ints:
+            return fill_lookup(entries, section, chunk.numbers, decode(section, chunk))
+
+        for column in np.arange(section.pieces).reshape(2, -1):
+            large += await self.scan(section, column, fill)
+        return Lookup.of(self.header, entries, large)
+
+    async def _load_rows(self, section: Section) -> bwt.Rows:
+        rows, pieces = bwt.allocate(section, section.pieces), np.arange(section.pieces)
+        await self.scan(section, pieces, lambda c: bwt.decode(section, c, rows, int(c.numbers[0])))
+        return rows
 
 
 def cuts(pieces: Ints, most: int, bucket: int) -> Iterator[int]:

@@ -17,10 +17,10 @@ from streamfm.pipeline.backend import Backend
 from streamfm.queries.blocks import as_bytes
 from streamfm.queries.query import require_samples
 
-#: `NAME`; `NAME:START-END`, 1-based and inclusive; `(name, start, end)`, 0-based and half-open.
+#: A string as in samtools, 1-based and inclusive; or `(name, start, end)`, 0-based and half-open.
 Region = str | bytes | tuple[str | bytes, int, int]
 
-_RANGE = re.compile(rb"(.*):(\d[\d,]*)-(\d[\d,]*)", re.DOTALL)
+_RANGE = re.compile(rb"(.*):(?=-?\d)(\d[\d,]*)?(?:-(\d[\d,]*)?)?", re.DOTALL)
 RANGE_SYMBOLS = 64  #: what reading a range costs beyond its length
 _BYTES_PER_SYMBOL = 8  # the text, and a walker and its range for every few dozen symbols
 _PART = 60 << 10  # a multiple of the width of a line of FASTA
@@ -39,6 +39,7 @@ class _Reading(NamedTuple):
     start: int
     end: int | None
     least: int = 0  #: symbols; an inclusive range cannot be empty
+    yielding: bool = False  #: whether it counts only if no other reading names a record
 
 
 def text_limit(backend: Backend) -> int:
@@ -104,16 +105,18 @@ async def resolve_each(
     for number, own in enumerate(readings):
         known = [reading for reading in own if reading.name in found]
         if not known:
-            missing = printable(own[-1].name)
+            plain = [reading for reading in own if not reading.yielding]
+            missing = " or ".join(dict.fromkeys(printable(r.name) for r in (plain[-1], own[-1])))
             errors[number] = InputError(
                 f"{backend.name}: no record is named {missing}; `info --records` lists them"
             )
             continue
-        (name, start, end, least), places = known[0], found[known[0].name]
+        known = [reading for reading in known if not reading.yielding] or known[:1]
+        (name, start, end, least, _), places = known[0], found[known[0].name]
         origin, length = places[0]
         end = length if end is None else end
         if len(known) > 1:
-            problem = "is also a region of another record; give it as a BED line or a tuple"
+            problem = "is also a region of another record; put the name in braces, as in {NAME}"
         elif len(places) > 1:
             problem = "is the name of several records; rebuild the index with distinct names"
         elif not 0 <= start <= end - least or end > length:
@@ -132,9 +135,14 @@ def _readings(region: Region) -> list[_Reading]:
         return [_Reading(as_bytes(name), operator.index(start), operator.index(end))]
     readings = [_Reading(as_bytes(region), 0, None)]
     if match := _RANGE.fullmatch(readings[0].name):
-        first, last = (int(match[group].replace(b",", b"")[:100]) for group in (2, 3))
-        readings.append(_Reading(match[1], first - 1, last, least=1))
-    return readings
+        first, last = (
+            None if digits is None else int(digits.replace(b",", b"")[:100])
+            for digits in match.group(2, 3)
+        )
+        start = 0 if first is None else first - 1
+        readings.append(_Reading(match[1], start, last, 1, first is None or last is None))
+    quoted = [own for own in readings if own.name[:1] + own.name[-1:] == b"{}"]
+    return readings + [own._replace(name=own.name[1:-1], yielding=True) for own in quoted]
 
 
 async def _find(backend: Backend, names: set[bytes]) -> dict[bytes, list[tuple[int, int]]]:

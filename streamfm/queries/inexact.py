@@ -28,14 +28,12 @@ from streamfm.search.head import (
     ABSENT,
     END,
     START,
-    Lookup,
     Progress,
     Spans,
-    interval_of,
     lay_out,
-    prefetch_entry,
     searchable_from,
 )
+from streamfm.search.lookup import Lookup, interval_of, prefetch_entry
 
 R = TypeVar("R")
 MOST_MISMATCHES = 4

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from streamfm.arrays import NO_INTS, Bytes, Ints, Strings
 from streamfm.format.header import Header, Kind, Section
 from streamfm.format.tables import place_of
-from streamfm.jit import equal_mask, inline, leading_zeros, lean_kernel, prefetch, unsigned
-from streamfm.search.bounds import Level, within
+from streamfm.jit import equal_mask, inline, leading_zeros, lean_kernel, unsigned
+from streamfm.search.bounds import Level
+from streamfm.search.lookup import Lookup, interval_of, prefetch_entry
 
 ABSENT = -1  #: the column of a symbol that the index lacks
 START, END = 0, 1
@@ -49,17 +50,6 @@ class Progress(NamedTuple):
         """The rows `(start, end)` of each span that was matched whole, or else `(0, 0)`."""
         _clear_partial(self, spans)
         return self.intervals
-
-
-class Lookup(NamedTuple):
-    """The intervals of all strings of `length` symbols, as running sums of sizes and of gaps."""
-
-    values: Ints
-    shift: int
-    stride: int
-    length: int
-    columns: int
-    rows: int
 
 
 class Table(NamedTuple):
@@ -130,11 +120,9 @@ def value_at(table: Table, key: int) -> int:
 class Head:
     """The header, the lookup table and the first table, decoded."""
 
-    def __init__(self, header: Header, lookup: Ints, first_table: Table) -> None:
-        self.header, self.first_table = header, first_table
-        section, columns = header[Kind.LOOKUP], len(header.columns)
-        shape = section.shift, (section.pieces // 2) << section.shift, header.lookup_length
-        self.lookup = Lookup(lookup, *shape, columns, header.rows)
+    def __init__(self, header: Header, lookup: Lookup, first_table: Table) -> None:
+        self.header, self.lookup, self.first_table = header, lookup, first_table
+        columns = len(header.columns)
         #: The tables, coarsest first, and then B.
         self.levels = [level_of(table, columns) for table in header.tables]
         self.levels.append(Level.of_rows(header[Kind.B].shift))
@@ -194,22 +182,6 @@ def searchable_from(text: Bytes, start: int, end: int, columns: int) -> int:
             return max(start, end - leading_zeros(lacking))
         end -= 64
     return start
-
-
-@inline
-def prefetch_entry(lookup: Lookup, entry: int) -> None:
-    """Starts loading what `interval_of` will read."""
-    prefetch(lookup.values, place_of(entry, lookup.shift))
-    prefetch(lookup.values, place_of(lookup.stride + entry, lookup.shift) + 1)
-
-
-@inline
-def interval_of(lookup: Lookup, entry: int) -> tuple[int, int]:
-    """The rows of a string, by its number. They lie in B whatever the file says."""
-    sizes = place_of(entry, lookup.shift)
-    gaps = lookup.values[unsigned(place_of(lookup.stride + entry, lookup.shift) + 1)]
-    start, end = lookup.values[unsigned(sizes)] + gaps, lookup.values[unsigned(sizes + 1)] + gaps
-    return within(start, lookup.rows), within(end, lookup.rows)
 
 
 @lean_kernel

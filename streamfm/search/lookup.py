@@ -1,0 +1,85 @@
+"""The lookup table in memory: the interval of every string of a few symbols, at a word each.
+
+An entry has its interval's start, and the gap back to the end of the interval before it. A gap
+holds suffixes that are too short for the table, so it is small; the few large ones are listed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfm.arrays import Ints
+from streamfm.format.header import Header, Kind, Section
+from streamfm.jit import inline, prefetch, unsigned
+from streamfm.search.bounds import within
+
+_GAP_BITS = 15
+_LARGE = (1 << _GAP_BITS) - 1
+
+
+class Lookup(NamedTuple):
+    """The intervals of all strings of `length` symbols."""
+
+    entries: Ints
+    large: Ints  #: a row of the entries that have large gaps, in order, and a row of those gaps
+    length: int
+    columns: int
+    rows: int
+
+    @staticmethod
+    def size(section: Section) -> int:
+        """The number of entries, with one that closes the last."""
+        return ((section.pieces // 2) << section.shift) + 1
+
+    @classmethod
+    def of(cls, header: Header, entries: Ints, large: Sequence[Ints]) -> Lookup:
+        """From entries that `fill_lookup` has filled, and what it has returned."""
+        assert len(entries) == cls.size(header[Kind.LOOKUP])
+        listed = np.ascontiguousarray(np.hstack(large))
+        return cls(entries, listed, header.lookup_length, len(header.columns), header.rows)
+
+
+def fill_lookup(entries: Ints, section: Section, pieces: Ints, values: Ints) -> Ints:
+    """Adds consecutive decoded pieces of one column: the sums of sizes, or later those of gaps.
+
+    Returns the large gaps among them.
+    """
+    size, (column, piece) = 1 << section.shift, divmod(int(pieces[0]), section.pieces // 2)
+    sums = values[: len(pieces) * (size + 1)].reshape(-1, size + 1)
+    first, end = piece * size, (piece + len(pieces)) * size
+    own = entries[first:end].reshape(-1, size)
+    if end + 1 == len(entries):
+        entries[end] = (sums[-1, -1] << _GAP_BITS) + (entries[end] if column else 0)
+    if not column:
+        np.left_shift(sums[:, :-1], _GAP_BITS, out=own)
+        return np.empty((2, 0), np.int64)
+    gaps = np.diff(sums)
+    own += sums[:, 1:] << _GAP_BITS
+    own += np.minimum(gaps, _LARGE)
+    large = np.flatnonzero(gaps >= _LARGE)
+    return np.stack([first + large, gaps.ravel()[large]])
+
+
+@inline
+def prefetch_entry(lookup: Lookup, entry: int) -> None:
+    """Starts loading what `interval_of` will read."""
+    prefetch(lookup.entries, entry)
+    prefetch(lookup.entries, entry + 1)
+
+
+@inline
+def interval_of(lookup: Lookup, entry: int) -> tuple[int, int]:
+    """The rows of a string, by its number. They lie in B whatever the file says."""
+    start, following = lookup.entries[unsigned(entry)], lookup.entries[unsigned(entry + 1)]
+    gap = following & _LARGE
+    if gap == _LARGE:
+        low, high = 0, lookup.large.shape[1] - 1
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (middle + 1, high) if lookup.large[0, middle] <= entry else (low, middle)
+        gap = lookup.large[1, low]
+    end = (following >> _GAP_BITS) - gap
+    return within(start >> _GAP_BITS, lookup.rows), within(end, lookup.rows)
