@@ -10,6 +10,7 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import TYPE_CHECKING
 
+from streamfm.budget import Budget
 from streamfm.errors import IndexFormatError, NotAnIndexError, StorageError
 from streamfm.format.header import MANIFEST_NAME
 from streamfm.format.records import Records
@@ -33,6 +34,8 @@ async def read_info(location: Location) -> Info:
 async def read_records(location: Location) -> AsyncGenerator[Records]:
     """Every record, in order. Cancelling or closing leaves nothing open."""
     async with await open_either(location) as found:
+        if isinstance(found, Producer):
+            found.check_size()
         blocks = stream_records(found) if isinstance(found, Producer) else found.records()
         async with aclosing(blocks):
             async for block in blocks:
@@ -48,20 +51,21 @@ async def verify(location: Location) -> AsyncGenerator[str]:
                 yield fault
 
 
-async def open_either(location: Location) -> Producer | Catalog:
+async def open_either(location: Location, budget: Budget | None = None) -> Producer | Catalog:
     """An index file or a collection; the caller closes its `source`. Safe to cancel.
 
-    A URL is taken for a file first, so that one costs no further request.
+    A URL is taken for a file first, so that one costs no further request. A manifest must fit
+    the budget, or else the default one.
     """
     if (folder := _evident_folder(location)) is not None:
-        return await _open_catalog(folder)
+        return await _open_catalog(folder, budget)
     try:
         return await Producer.open(location)
     except (StorageError, IndexFormatError) as error:
         if not (is_url(location) and _may_be_folder(error)):
             raise
         try:
-            return await _open_catalog(str(location))
+            return await _open_catalog(str(location), budget)
         except StorageError:
             raise error from None
 
@@ -90,7 +94,7 @@ def _may_be_folder(error: Exception) -> bool:
     return isinstance(error, StorageError | NotAnIndexError)
 
 
-async def _open_catalog(folder: str) -> Catalog:
+async def _open_catalog(folder: str, budget: Budget | None) -> Catalog:
     from streamfm.shards.manifest import Catalog
 
-    return await Catalog.open(folder)
+    return await Catalog.open(folder, budget)

@@ -6,6 +6,7 @@ key and value, and counting the rows of B must give the same one.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,8 @@ _MIXERS = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D  # odd, and with no pattern in 
 class Audit:
     """Takes every piece of every section, in order, and raises `BadPiece` at the first fault."""
 
-    def __init__(self, header: Header) -> None:
-        self._header = header
+    def __init__(self, header: Header, afford: Callable[[int], None] | None = None) -> None:
+        self._header, self._afford = header, afford
         self._spacings = np.array([table.spacing for table in header.tables])
         self._fingerprints = np.zeros(len(header.tables), np.int64)  # B takes them back to 0
         self._value = 0  # the last one of the last piece of a table
@@ -48,7 +49,7 @@ class Audit:
         }
         if section.kind in checks:
             size = 0 if section.kind == Kind.RECORDS else _PART_BYTES  # so that none is skipped
-            for part in codecs.parts_within(section, chunk, size):
+            for part in codecs.parts_within(section, chunk, size, self._afford):
                 checks[section.kind](section, part, codecs.decode(section, part))
 
     def _columns(self, section: Section, chunk: Chunk, decoded: Ints, firsts: Ints) -> Ints:

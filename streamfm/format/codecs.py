@@ -16,6 +16,8 @@ from streamfm.format import bwt, records, samples, stored_text, tables
 from streamfm.format.header import Codec, Section
 from streamfm.format.pieces import Chunk
 
+_MOST_PIECES = 1024  # in a chunk; beside a tiny piece, its ranks and its list of frames are large
+
 
 class Decoder(NamedTuple):
     """How the pieces of one codec are read."""
@@ -57,17 +59,22 @@ def decode(section: Section, chunk: Chunk) -> Any:
 
 def pieces_within(section: Section, size: int) -> int:
     """How many decoded pieces fit in `size` bytes, but at least one."""
-    return max(1, size // DECODERS[section.codec].decoded_bytes(section))
+    return max(1, min(size // DECODERS[section.codec].decoded_bytes(section), _MOST_PIECES))
 
 
-def parts_within(section: Section, chunk: Chunk, size: int) -> Iterator[Chunk]:
+def parts_within(
+    section: Section, chunk: Chunk, size: int, afford: Callable[[int], None] | None = None
+) -> Iterator[Chunk]:
     """Cuts a chunk into parts that each decode within `size` bytes, or are one piece.
 
     Pieces of samples and of records vary in size, so `pieces_within` can only guess for them.
+    `afford` is told what the largest takes, and may refuse it.
     """
     decoder = DECODERS[section.codec]
     if decoder.stated_bytes:
         sizes = decoder.stated_bytes(section, chunk)
     else:
         sizes = np.full(len(chunk), decoder.decoded_bytes(section))
+    if afford:
+        afford(int(sizes.max()))
     return (chunk.slice(*run) for run in runs(offsets_of(sizes), size))

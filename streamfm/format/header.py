@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from itertools import pairwise
@@ -56,6 +56,20 @@ class Kind(IntEnum):
     INVERSE_SAMPLES = 5
     RECORDS = 6
     TEXT = 7
+
+
+#: What each kind that this release knows is called in messages.
+_NAMES = {int(kind): kind.name.lower().replace("_", " ") for kind in Kind} | {Kind.B: "B"}
+#: So that one decoded piece fits what a thread is given. Records vary, and state their own size.
+_MOST_SHIFT: dict[int, int] = {
+    Kind.LOOKUP: 17,
+    Kind.TABLE: 17,
+    Kind.B: 20,
+    Kind.SUFFIX_SAMPLES: 17,
+    Kind.INVERSE_SAMPLES: 17,
+    Kind.RECORDS: MAX_SHIFT,
+    Kind.TEXT: 20,
+}
 
 
 class Codec(IntEnum):
@@ -134,11 +148,13 @@ class Section:
     offset: int
     length: int
     ranks: bool = False  #: whether each piece of B starts with `LF` of its first row
+    #: No position reaches this. `Header.unpack` narrows it to the index's own extent.
+    extent: int = field(default=MAX_ROWS, compare=False)
 
     @property
     def largest_piece(self) -> int:
         """No piece takes more bytes in the file."""
-        key_bytes = self.kind in list(Kind) and CODECS[self.codec].key_bytes
+        key_bytes = self.kind in _NAMES and CODECS[self.codec].key_bytes
         return (key_bytes << self.shift if key_bytes else 2 * MAX_RECORDS_BYTES) + _PIECE_SLACK
 
     @property
@@ -151,9 +167,7 @@ class Section:
         """What the section is called in messages."""
         if self.kind == Kind.TABLE:
             return f"table of spacing {self.spacing}"
-        if self.kind not in list(Kind):
-            return f"section of kind {self.kind}"
-        return "B" if self.kind == Kind.B else Kind(self.kind).name.lower().replace("_", " ")
+        return _NAMES.get(self.kind) or f"section of kind {self.kind}"
 
 
 @dataclass(frozen=True)
@@ -213,8 +227,7 @@ class Header:
         for section in self.sections:
             if section.kind == kind:
                 return section
-        what = kind.name.lower().replace("_", " ")
-        raise IndexFormatError(f"the index has no section of {what}; build it again")
+        raise IndexFormatError(f"the index has no section of {_NAMES[kind]}; build it again")
 
     @staticmethod
     def length_for(sections: int, version: int = VERSION) -> int:
@@ -267,15 +280,15 @@ class Header:
             raise damaged(name, "the header's alphabet or number of sections is impossible")
         unicode = _UNICODE.unpack_from(body, _PREFIX.size + _FIELDS.size) if version > 1 else ()
         entries = _SECTION.iter_unpack(body[len(body) - sections * _SECTION.size :])
-        listed = tuple(replace(Section(*e[:4], *e[5:]), ranks=bool(e[4])) for e in entries)
         normalized = ".".join(map(str, unicode)) if any(unicode) else ""
         alphabet = Alphabet.of(KINDS[kind], bool(folded), normalized)
         lookup_length, records, symbols, separators, *counts = rest
         sizes = lookup_length, records, symbols, separators
+        listed = tuple(Section(*(*e[:4], *e[5:], bool(e[4]), symbols + records)) for e in entries)
         header = cls(identity, alphabet, *sizes, tuple(counts), listed, version)
-        if unknown := [s for s in listed if s.kind not in list(Kind) and not s.optional]:
+        if unknown := [s for s in listed if s.kind not in _NAMES and not s.optional]:
             raise IndexVersionError(f"{name}: cannot read its {unknown[0].name}; upgrade streamfm")
-        if unknown := [s for s in listed if s.kind in list(Kind) and s.codec not in CODECS]:
+        if unknown := [s for s in listed if s.kind in _NAMES and s.codec not in CODECS]:
             raise IndexVersionError(
                 f"{name}: this release does not know codec {unknown[0].codec}, which the section "
                 f"'{unknown[0].name}' has; upgrade streamfm"
@@ -303,7 +316,7 @@ class Header:
         yield "the alphabet", self.columns[-1] < len(self.alphabet.letters)
         yield "the lookup", self.lookup_length <= 24
         yield "the lookup", columns**self.lookup_length <= MAX_LOOKUP_ENTRIES
-        known = [section for section in self.sections if section.kind in list(Kind)]
+        known = [section for section in self.sections if section.kind in _NAMES]
         kinds = [section.kind for section in known]
         needed = [Kind.LOOKUP, *[Kind.TABLE] * max(1, len(self.tables)), Kind.B]
         yield "the sections", kinds[: len(needed)] == needed
@@ -318,7 +331,7 @@ class Header:
             most = MAX_SPACING if s.kind == Kind.TABLE else 2 * MAX_SAMPLE_SPACING
             yield s.name, s.codec in codecs_for(s.kind, self.alphabet, self.version)
             yield s.name, s.ranks == (ranked and s.kind == Kind.B)
-            yield s.name, 6 <= s.shift <= MAX_SHIFT and 1 <= s.spacing <= most
+            yield s.name, 6 <= s.shift <= _MOST_SHIFT[s.kind] and 1 <= s.spacing <= most
             yield s.name, s.pieces == self.pieces_in(s.kind, s.shift, s.spacing)
             yield s.name, s.length <= directory_bytes(s.pieces) + s.pieces * s.largest_piece
         for coarse, fine in pairwise(self.tables):

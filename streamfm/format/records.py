@@ -134,10 +134,9 @@ def _parse(data: bytes) -> Records | None:
 def _covers(records: Records, section: Section, piece: int) -> bool:
     """Whether these are the records of the piece's positions. The last piece may end early."""
     low, high = piece << section.shift, (piece + 1) << section.shift
-    is_last, starts, lengths = piece == section.pieces - 1, records.starts, records.lengths
     if not len(records):
-        return is_last
-    holds_first = starts[0] <= low <= starts[0] + lengths[0]
-    return bool(
-        holds_first and starts[-1] < high and (is_last or high <= starts[-1] + lengths[-1] + 1)
-    )
+        return low == section.extent
+    starts, ends = records.starts, records.starts + records.lengths + 1
+    reaches = piece == section.pieces - 1 or high <= ends[-1]
+    inside = starts[-1] < high and ends[-1] <= section.extent
+    return bool(starts[0] <= low < ends[0] and reaches and inside)

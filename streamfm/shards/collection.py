@@ -18,6 +18,7 @@ from streamfm.errors import IndexChangedError, IndexFormatError, StorageError, U
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import usual_lookup_length
 from streamfm.format.records import Records
+from streamfm.format.stated import afford
 from streamfm.pipeline.backend import Backend, Batch, Operation, Resources, Sink, Traffic
 from streamfm.pipeline.costs import (
     DECODE_SECONDS,
@@ -94,7 +95,12 @@ class Collection(Backend):
     async def records_at(self, positions: Ints) -> Records:
         calls = ((s, (positions[own] - s.first_position,)) for s, own in self._split(positions))
         async with self._answers(self._runner.call(IndexFile.records_at, calls)) as answers:
-            return Records.join([shard.placed(records) async for shard, records in answers])
+            parts, size = [], 0
+            async for shard, records in answers:
+                parts.append(shard.placed(records))
+                size += len(records.names.data)
+                afford(self.budget, size, self.name)
+        return Records.join(parts)
 
     async def records(self) -> AsyncGenerator[Records]:
         async with self._answers(self._catalog.records()) as blocks:

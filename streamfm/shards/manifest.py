@@ -16,6 +16,7 @@ from typing import Any, get_origin, get_type_hints
 
 from xxhash import xxh3_64_hexdigest
 
+from streamfm.budget import Budget
 from streamfm.errors import IndexFormatError, IndexVersionError, StorageError
 from streamfm.format import header as index_format
 from streamfm.format.alphabet import KINDS, Alphabet
@@ -25,6 +26,7 @@ from streamfm.format.header import (
     MAX_ROWS,
     MAX_SAMPLE_SPACING,
     USUAL_SAMPLE_SPACING,
+    Header,
 )
 from streamfm.format.records import Records
 from streamfm.pipeline.info import Info, find_damage, stream_records
@@ -55,6 +57,9 @@ _SHARED = (
     "normalized",
 )
 _MAX_NUMBER = 1 << 62  # so that no number overflows an array
+_SMALL_BYTES = 1 << 17  # a manifest of this size fits any budget, whatever it holds
+_COPIES, _VALUE_BYTES = 8, 100  # parsing takes so many times a manifest's size, and this per value
+_HEAD_SLACK = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -211,7 +216,8 @@ class Shard:
     first_record: int
     first_position: int
     alphabet: Alphabet
-    count_only: bool
+    sample_spacing: int
+    store_text: bool
 
     @property
     def name(self) -> str:
@@ -219,21 +225,34 @@ class Shard:
         return display_name(self.location)
 
     @asynccontextmanager
-    async def opened(self) -> AsyncIterator[Producer]:
-        """The file, if it is the one in the manifest. Cancelling leaves nothing open."""
+    async def opened(self, *, searched: bool = True) -> AsyncIterator[Producer]:
+        """The file, if it is the one in the manifest. Cancelling leaves nothing open.
+
+        If it is to be `searched`, its head must also fit the memory that was planned for it.
+        """
         async with await Producer.open(self.location) as producer:
-            header, entry = producer.header, self.entry
-            found = f"{header.checksum:016x}", header.records, header.symbols
-            alike = (header.alphabet, Info.of(header).count_only) == (
-                self.alphabet,
-                self.count_only,
-            )
-            if found != (entry.checksum, entry.records, entry.symbols) or not alike:
+            header = producer.header
+            if not self._is(header) or (searched and not self._has_room_for(header)):
                 raise IndexFormatError(
                     f"{self.name}: this is not the shard that the manifest lists; restore it, or "
                     "build again with --force"
                 )
             yield producer
+
+    def _is(self, header: Header) -> bool:
+        info, entry = Info.of(header), self.entry
+        return (
+            (f"{header.checksum:016x}", header.size) == (entry.checksum, entry.size)
+            and (header.records, header.symbols) == (entry.records, entry.symbols)
+            and (header.alphabet, info.store_text) == (self.alphabet, self.store_text)
+            and info.sample_spacing == self.sample_spacing
+        )
+
+    def _has_room_for(self, header: Header) -> bool:
+        """Releases differ a little in what a head takes, so the manifest's figure is not exact."""
+        from streamfm.pipeline.memory import head_memory  # imports numba
+
+        return head_memory(header) <= self.entry.head * 3 // 2 + _HEAD_SLACK
 
     def placed(self, own: Records) -> Records:
         """Its records, numbered and placed as the collection's."""
@@ -244,33 +263,30 @@ class Shard:
 class Catalog(SourceOwner):
     """An open manifest, and the shards that it lists."""
 
-    def __init__(self, source: Source, folder: str, manifest: Manifest) -> None:
+    def __init__(self, source: Source, folder: str, manifest: Manifest, budget: Budget) -> None:
+        self._budget = budget
         self.source, self.manifest, self.name = source, manifest, display_name(folder)
         self.shards: list[Shard] = []
         folder, record, position = absolute(folder), 0, 0
         alphabet = Alphabet.of(manifest.alphabet, manifest.ignore_case, manifest.normalized)
+        shared = alphabet, manifest.sample_spacing, manifest.store_text
         for entry in manifest.shards:
-            self.shards.append(
-                Shard(
-                    entry,
-                    child(folder, entry.path),
-                    record,
-                    position,
-                    alphabet,
-                    manifest.count_only,
-                )
-            )
+            self.shards.append(Shard(entry, child(folder, entry.path), record, position, *shared))
             record += entry.records
             position += entry.records + entry.symbols
 
     @classmethod
-    async def open(cls, folder: str) -> Catalog:
-        """Reads the folder's manifest. Cancelling leaves nothing open."""
+    async def open(cls, folder: str, budget: Budget | None = None) -> Catalog:
+        """Reads the folder's manifest, if it fits the budget. Cancelling leaves nothing open."""
+        budget = budget or Budget.of(None)
+        most = min(max(budget.size // _COPIES, _SMALL_BYTES) + 1, MAX_BYTES)
         source = await open_source(child(folder, MANIFEST_NAME))
         try:
-            return cls(
-                source, folder, Manifest.unpack(await read_start(source, MAX_BYTES), source.name)
-            )
+            if len(data := await read_start(source, most)) > _SMALL_BYTES:
+                needed = _COPIES * len(data) + _VALUE_BYTES * sum(map(data.count, b",:[{"))
+                whole = min(max(source.size or 0, len(data)), MAX_BYTES)
+                budget.require(needed * whole // len(data), f"{source.name}: this manifest")
+            return cls(source, folder, Manifest.unpack(data, source.name), budget)
         except BaseException:
             await source.close()
             raise
@@ -278,16 +294,24 @@ class Catalog(SourceOwner):
     async def records(self) -> AsyncGenerator[Records]:
         """Every record, in order. Cancelling or closing leaves no shard open."""
         for shard in self.shards:
-            async with shard.opened() as producer, aclosing(stream_records(producer)) as blocks:
-                async for block in blocks:
-                    yield shard.placed(block)
+            async with shard.opened(searched=False) as producer:
+                producer.check_size()
+                async with aclosing(stream_records(producer)) as blocks:
+                    async for block in blocks:
+                        yield shard.placed(block)
 
     async def find_damage(self) -> AsyncGenerator[str]:
         """A line per fault, each naming its shard. Cancelling or closing leaves no shard open."""
+        found: list[tuple[Entry, Info]] = []
         for shard in self.shards:
             try:
                 async with shard.opened() as producer, aclosing(find_damage(producer)) as faults:
+                    found.append((shard.entry, Info.of(producer.header)))
                     async for fault in faults:
                         yield f"{shard.name}: {fault}"
             except (StorageError, IndexFormatError) as error:
                 yield str(error)
+        if len(found) == len(self.shards):
+            empty = Manifest.empty(found[0][1], self.manifest.shard_size)
+            if empty.extended(found) != self.manifest:
+                yield f"{self.source.name}: its totals are not those of its shards"

@@ -1,0 +1,20 @@
+"""Holds the sizes that a file states against the budget, where the format itself allows more."""
+
+from __future__ import annotations
+
+from streamfm.budget import Budget, format_size
+from streamfm.errors import MemoryBudgetError
+
+_PLANNED_BYTES = 4 << 20  # every memory plan leaves each thread so much for a chunk
+
+
+def afford(budget: Budget | None, size: int, name: str, copies: int = 1) -> None:
+    """Refuses a size unless so many copies fit the budget, or else the default one."""
+    if size <= _PLANNED_BYTES:
+        return
+    budget = budget or Budget.of(None)
+    if copies * size > budget.size:
+        raise MemoryBudgetError(
+            f"{name}: reading it takes {format_size(size)} at once, which is too much for the "
+            f"budget; try {budget.option(2 * copies * size)}"
+        )
