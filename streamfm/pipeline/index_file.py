@@ -16,13 +16,14 @@ from streamfm.format.pieces import Chunk
 from streamfm.format.records import Records
 from streamfm.inputs import PatternBlock
 from streamfm.pipeline.backend import Backend, Batch, Operation, Resources, Sink, Traffic
+from streamfm.pipeline.excerpts import read_text
 from streamfm.pipeline.info import Info, stream_records
 from streamfm.pipeline.memory import MemoryPlan
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.scheduler import Scheduler
 from streamfm.pipeline.store import Store
 from streamfm.pipeline.tasks import Context, Quota, Task
-from streamfm.pipeline.walks import Finds, read_text, walk_rows
+from streamfm.pipeline.walks import Finds, walk_rows
 from streamfm.storage import Access
 from streamfm.storage.scratch import Parked
 

@@ -11,7 +11,7 @@ from streamfm.format.header import Kind
 from streamfm.pipeline.stages import Run, Search
 from streamfm.pipeline.tasks import Ask, Context, Quota, Task, Work
 from streamfm.queries.inexact import Branching, Inexact
-from streamfm.queries.query import add_strands, kind_of_search, patterns_of
+from streamfm.queries.query import HUGE, add_strands, kind_of_search, patterns_of
 from streamfm.search.follow import Followed, follow, followed_positions
 from streamfm.search.head import END, START, Progress, Spans
 from streamfm.search.requests import Answers
@@ -105,7 +105,8 @@ class ExactHits(Task[Ints]):
         rows, positions = followed_positions(self._followed, done.answers)
         labels = self._tags.labels(self._followed.patterns).repeat(self._followed.hits)
         finds.sink.add(labels[positions >= 0], positions[positions >= 0])
-        finds.add_rows(labels, rows, (positions < 0).astype(np.int64))
+        depths = self._followed.depths.repeat(self._followed.hits)[positions < 0]
+        finds.add_rows(labels, rows, (positions < 0).astype(np.int64), depths.min(initial=HUGE))
         return None
 
 
