@@ -20,6 +20,7 @@ MIB = 1 << 20
 #: What the command line needs besides its buffers: Python, numba, the kernels and the readers.
 PROCESS_BYTES = 176 * MIB
 _ADDRESS_BYTES = 1024 * MIB  # that libraries, stacks and heaps reserve and never touch
+_SMALL_JOB = 448 * MIB  # half of it opens an index, and a tight limit still leaves that
 OWN_CGROUPS, CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _UNITS = ["", "K", "M", "G", "T", "P"]
 
@@ -92,7 +93,7 @@ def available_memory() -> int:
             if (words := _words(folder / name)) and words[0].isdigit():
                 limits.append(max(int(words[0]) - others, 0))
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        limits.append(max(address_space - _ADDRESS_BYTES, address_space // 8))
+        limits.append(max(address_space - _ADDRESS_BYTES, min(address_space * 2 // 3, _SMALL_JOB)))
     return min(limits)
 
 
