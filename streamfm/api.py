@@ -329,7 +329,7 @@ async def open_session(
 async def _open_backend(
     location: Location, resources: Resources, scheduler: str | Client | None
 ) -> Backend:
-    found = await open_either(location)
+    found = await open_either(location, resources.budget)
     try:
         if not isinstance(found, Producer):
             from streamfm.shards.collection import open_collection

@@ -14,6 +14,7 @@ from streamfm.format.codecs import decode
 from streamfm.format.header import Kind
 from streamfm.format.pieces import Chunk
 from streamfm.format.records import Records
+from streamfm.format.stated import afford
 from streamfm.inputs import PatternBlock
 from streamfm.pipeline.backend import Backend, Batch, Operation, Resources, Sink, Traffic
 from streamfm.pipeline.excerpts import read_text
@@ -28,6 +29,7 @@ from streamfm.storage import Access
 from streamfm.storage.scratch import Parked
 
 R = TypeVar("R")
+_SHORT_NAME = 128
 
 
 class IndexFile(Backend):
@@ -87,12 +89,16 @@ class IndexFile(Backend):
         return results
 
     async def records_at(self, positions: Ints) -> Records:
-        section = self.header[Kind.RECORDS]
+        section, sizes = self.header[Kind.RECORDS], []
 
         def holding(chunk: Chunk) -> Records:
             block: Records = decode(section, chunk)
             first, last = np.searchsorted(positions, chunk.keys(section.shift))
-            return block.take(distinct(block.holding(positions[first:last])))
+            block = block.take(distinct(block.holding(positions[first:last])))
+            if len(block.names.data) > _SHORT_NAME * len(block):  # the caller planned for those
+                sizes.append(len(block.names.data))
+                afford(self.budget, sum(sizes), self.name)
+            return block
 
         found = Records.join(
             await self.store.scan(section, distinct(positions >> section.shift), holding)

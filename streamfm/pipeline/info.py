@@ -89,6 +89,7 @@ async def stream_records(producer: Producer) -> AsyncGenerator[records.Records]:
     try:
         async with aclosing(producer.whole(section, 2)) as chunks:
             async for chunk in chunks:
+                producer.afford(int(records.stated_bytes(section, chunk).sum()))
                 if len(block := records.decode(section, chunk, repeats=False)):
                     yield block
     except BadPiece as error:
@@ -102,15 +103,15 @@ _PAGES_PER_READ = 256
 class _Contents:
     """Checks what the pieces say, up to the first fault. Later ones would only follow from it."""
 
-    def __init__(self, header: Header, wanted: bool) -> None:
-        self._header, self.wanted = header, wanted
+    def __init__(self, producer: Producer, wanted: bool) -> None:
+        self._producer, self.wanted = producer, wanted
         self._audit: Audit | None = None
 
     def fault_in(self, section: Section, chunk: Chunk) -> str | None:
         """Takes the next pieces, whose checksums have passed. It blocks."""
         from streamfm.format.audit import Audit
 
-        self._audit = self._audit or Audit(self._header)
+        self._audit = self._audit or Audit(self._producer.header, self._producer.afford)
         try:
             self._audit.add(section, chunk)
         except BadPiece as error:
@@ -124,7 +125,7 @@ async def find_damage(producer: Producer, *, contents: bool = True) -> AsyncGene
     Without `contents` it decodes nothing. It holds 24 bytes for each piece of a section.
     Cancelling stops the reads.
     """
-    checker = _Contents(producer.header, contents)
+    checker = _Contents(producer, contents)
     for section in producer.header.sections:
         async with aclosing(_check_section(producer, section, checker)) as faults:
             async for fault in faults:

@@ -14,9 +14,11 @@ from itertools import pairwise
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, offsets_of
+from streamfm.budget import Budget
 from streamfm.errors import IndexFormatError
 from streamfm.format.header import PAGE_PIECES, Header, Section, damaged, directory_bytes
 from streamfm.format.pieces import BadPiece, Chunk, page_ranges, piece_ranges, seed_of
+from streamfm.format.stated import afford
 from streamfm.storage import Location, Source, open_source
 from streamfm.storage.copy import LocalCopy
 from streamfm.storage.ranges import Ranges
@@ -26,6 +28,7 @@ _FIRST_READ = 4096
 _PAGES_PER_CHUNK = 256
 _SMALL_DIRECTORY = 1 << 20  # bytes: about what a network brings in the time of one round trip
 _NO_END = 1 << 62
+_PIECE_BYTES = 128  # of the arrays that say where a piece lies
 
 
 class Producer(SourceOwner):
@@ -36,6 +39,8 @@ class Producer(SourceOwner):
     def __init__(self, source: Source) -> None:
         self.source = source
         self.buffer = 8 << 20  #: how far the source may read ahead
+        self.budget: Budget | None = None
+        self.threads = 1  #: that each work on a chunk
         self.passes = 1
         self.position = 0  #: where the last read of the source ended
         self.kept = 0  #: how much of the front is in memory
@@ -68,6 +73,10 @@ class Producer(SourceOwner):
         if self.source.size is not None and self.source.size < self.header.size:
             raise self._truncated(self.source.size)
 
+    def afford(self, size: int) -> None:
+        """Refuses a chunk that takes so many bytes, if those of all threads would not fit."""
+        afford(self.budget, size, self.source.name, 2 * self.threads)
+
     def reserve(self, end: int) -> None:
         """Makes room to keep the file up to an offset. Untouched, it costs no memory."""
         if end > len(self._front):
@@ -91,6 +100,7 @@ class Producer(SourceOwner):
 
     async def whole(self, section: Section, per_chunk: int) -> AsyncGenerator[Chunk]:
         """Every piece of a section, verified, in chunks of so many."""
+        afford(self.budget, _PIECE_BYTES * section.pieces, self.source.name)
         cuts = [*range(0, section.pieces, per_chunk), section.pieces]
         async with aclosing(self.chunks(section, np.arange(section.pieces), cuts)) as chunks:
             async for chunk in chunks:
@@ -124,7 +134,8 @@ class Producer(SourceOwner):
         block: Bytes | None = np.empty(0, np.uint8)
         async with aclosing(self.read(*merged)) as blocks:
             for first, last in pairwise(cuts):
-                data, filled = np.empty(offsets[last] - offsets[first], np.uint8), 0
+                self.afford(length := int(offsets[last] - offsets[first]))
+                data, filled = np.empty(length, np.uint8), 0
                 while filled < len(data):
                     if block is None or not len(block):
                         block = await anext(blocks, None)

@@ -66,6 +66,7 @@ class Store:
         """Loads the head."""
         self = cls(producer, memory, resources)
         producer.buffer = memory.buffer
+        producer.budget, producer.threads = memory.budget, memory.threads
         producer.reserve(memory.resident_end)
         await producer.keep(self.header.tables[0].end)
         lookup = await self._load_lookup(self.header[Kind.LOOKUP])
@@ -190,7 +191,8 @@ class Store:
         with self.producer.naming_damage():
             if not DECODERS[section.codec].stated_bytes:
                 return [use(chunk)]
-            return list(map(use, parts_within(section, chunk, 4 * self.memory.widest_chunk)))
+            most = 4 * self.memory.widest_chunk
+            return list(map(use, parts_within(section, chunk, most, self.producer.afford)))
 
     async def admit(self, section: Section, pieces: int) -> None:
         """Before pieces are read: keeps their section in memory, or copies it, if that now pays."""

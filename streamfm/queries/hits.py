@@ -90,7 +90,7 @@ class HitSorter(Sink):
         self.total = 0
         self._tag_bits, self._position_bits = tag_bits, extent.bit_length()
         self._keys = np.empty(min(max(memory // 8, _LEAST_KEYS), _LONGEST_RUN), np.int64)
-        self._size = 0
+        self._size, self._extent = 0, extent
         self._scratch = scratch
         self._file: NamelessFile | None = None
         self._lock = threading.Lock()
@@ -102,7 +102,7 @@ class HitSorter(Sink):
 
     def add(self, labels: Ints, positions: Ints) -> None:
         bits = self._tag_bits
-        positions = positions.clip(0, (1 << self._position_bits) - 1)  # whatever the file says
+        positions = positions.clip(0, self._extent - 1)  # whatever the file says
         keys = ((((labels >> bits) << self._position_bits) | positions) << bits) | (
             labels & ((1 << bits) - 1)
         )

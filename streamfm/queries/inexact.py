@@ -19,6 +19,7 @@ import numpy as np
 from streamfm.arrays import Bytes, Ints, Strings
 from streamfm.budget import MIB
 from streamfm.errors import UsageError, printable
+from streamfm.format.pieces import BadPiece
 from streamfm.jit import inline, kernel, unsigned
 from streamfm.pipeline.backend import Backend
 from streamfm.pipeline.stages import Search
@@ -169,6 +170,9 @@ class Branching(Task[R]):
             self._others = lay_out(patterns, query.strands, forward[1], reverse[1]).text
         self._branches = np.empty((0, 4), np.int64)  # a stack of (owner, cursor, start, end)
         self._begun = 0  # spans
+        # At one place of a span, branches have disjoint intervals, and so have the strings found.
+        self._branches_left = head.header.rows * int((self._spans.lengths + 1).sum())
+        self._rows_left = head.header.rows * len(self._spans.starts)
         self._paths = np.empty(
             (0, 2), np.int64
         )  # of this round: the owner, and where it may branch
@@ -185,12 +189,18 @@ class Branching(Task[R]):
                 if len(done.visits) != 1
                 else done.visits[0]
             )
+            self._branches_left += len(self._branches)
             self._branches, ends = _after_round(
                 tree, self._paths, done.progress, visits, self._branches
             )
+            intervals = done.progress.intervals[ends]
+            self._branches_left -= len(self._branches)
+            self._rows_left -= int((intervals[:, END] - intervals[:, START]).sum())
+            if min(self._branches_left, self._rows_left) < 0:
+                raise BadPiece("the tables give the same rows to different strings")
             owners = self._paths[ends, _OWNER]
             spans, mismatches = owners >> MISMATCH_BITS, owners & ((1 << MISMATCH_BITS) - 1)
-            self.found(context, spans, mismatches, done.progress.intervals[ends])
+            self.found(context, spans, mismatches, intervals)
         if not len(self._branches) and self._begun == len(self._spans.starts):
             return None
         memory = max(self._allowance - self._branches.nbytes, self._allowance // 32)

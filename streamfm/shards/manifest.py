@@ -296,6 +296,7 @@ class Catalog(SourceOwner):
         for shard in self.shards:
             async with shard.opened(searched=False) as producer:
                 producer.check_size()
+                producer.budget = self._budget
                 async with aclosing(stream_records(producer)) as blocks:
                     async for block in blocks:
                         yield shard.placed(block)
