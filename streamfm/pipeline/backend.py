@@ -6,7 +6,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from streamfm.arrays import Bytes, Ints, Strings
@@ -55,13 +55,6 @@ class Resources:
     scratch: Scratch
     report: Report = lambda phase, done, total: None
     single_query: bool = False  #: whether no query follows the first, as on the command line
-    said: set[str] = field(default_factory=set)
-
-    def first_time(self, notice: str) -> bool:
-        """Whether a notice is still to be given for this index. From now on it is not."""
-        new = notice not in self.said
-        self.said.add(notice)
-        return new
 
     def close(self) -> None:
         """Ends the threads, and frees the scratch space."""

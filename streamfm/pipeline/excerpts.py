@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 
 from streamfm.arrays import NO_INTS, Bytes, Ints, distinct, offsets_of, ranges
@@ -20,10 +18,8 @@ from streamfm.pipeline.walks import WALKER_BYTES, Method, part_size, take_step
 from streamfm.search.gather import SYMBOL_SHIFT
 from streamfm.storage.scratch import Parked
 
-_SLOW_SECONDS = 0.5  # of a walk, by the cost model
 #: The rows of an array of walkers. All but the first are places in the output.
 _ROW, _CURSOR, _STOP, _LIMIT = range(4)
-_log = logging.getLogger("streamfm.text")
 
 
 async def read_text(scheduler: Scheduler, starts: Ints, ends: Ints) -> Bytes:
@@ -35,13 +31,7 @@ async def read_text(scheduler: Scheduler, starts: Ints, ends: Ints) -> Bytes:
         return text
     walkers = await _walkers(store, starts, ends, offsets[:-1])
     if count := walkers.shape[1]:
-        steps = store.header[Kind.INVERSE_SAMPLES].spacing
-        method = await Method.of(scheduler, count, steps)
-        if steps * method.step_seconds > _SLOW_SECONDS and store.resources.first_time("walk"):
-            _log.info(
-                "reading text by walking the index is slow here; an index that is built with "
-                "--store-text gives it in one pass"
-            )
+        method = await Method.of(scheduler, count, store.header[Kind.INVERSE_SAMPLES].spacing)
         most = part_size(scheduler, count, WALKER_BYTES)
         own = [walkers[:, first : first + most] for first in range(0, count, most)]
         parts = [Part(Parked(w), 0, w.shape[1], w.shape[1], w.shape[1] * WALKER_BYTES) for w in own]

@@ -60,7 +60,7 @@ class Search(Work):
     ) -> None:
         """`absent` guesses the share of patterns that are, until searches of this `kind` have told.
 
-        With `owners`, it gives `visits`; see `lanes.visits_in`.
+        With `owners`, a streamed search gives `visits`; see `lanes.visits_in`.
         """
         self.progress, self.owners = progress, owners
         self.visits: list[Ints] = []
@@ -73,7 +73,7 @@ class Search(Work):
     def advance(self, context: Context, quota: Quota) -> Section | Wait | None:
         progress = self.progress
         if context.decoded:
-            self.visits.append(search_directly(progress, context.decoded, self.owners))
+            search_directly(progress, context.decoded)
             return None
         if self._stage < 0:
             self._plan_weeding(context, quota)

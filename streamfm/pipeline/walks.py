@@ -77,7 +77,6 @@ class Method(NamedTuple):
 
     by_ranks: bool  #: whether B answers with `LF` itself
     lag: int  #: the steps whose rows are looked up in the samples together
-    step_seconds: float  #: of all the walkers
 
     @classmethod
     async def of(cls, scheduler: Scheduler, walkers: int, steps: int) -> Method:
@@ -95,7 +94,7 @@ class Method(NamedTuple):
             step += scan_seconds(transform, walkers, medium) + (medium[0] if medium else 0)
         fitting = scheduler.costs.working_bytes // 4 // (walkers * _VISIT_BYTES)
         lag = min(math.sqrt(2 * steps * max(again, 0) / step), steps, fitting)
-        return cls(by_ranks, max(1, int(lag)), step)
+        return cls(by_ranks, max(1, int(lag)))
 
     def gathers(self, store: Store) -> dict[Section, Gather]:
         """How B and the finest table answer."""

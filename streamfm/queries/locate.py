@@ -20,9 +20,10 @@ from streamfm.pipeline.backend import Backend, Batch
 from streamfm.pipeline.tasks import Context, Quota, Task
 from streamfm.queries.extract import RANGE_SYMBOLS, read_ranges, text_limit
 from streamfm.queries.hits import Hits, HitSorter, slice_block
-from streamfm.queries.inexact import MISMATCH_BITS, Inexact
+from streamfm.queries.inexact import Inexact
 from streamfm.queries.positions import FOLLOWED_BYTES, ExactHits, InexactHits, Tags
 from streamfm.queries.query import HUGE, LOCAL, PATTERN, SCORE, Answer, Query, at_least
+from streamfm.search.branches import MISMATCH_BITS
 from streamfm.storage.scratch import Parked
 
 STRANDS = Strings.of([b"-", b".", b"+"])  #: by a hit's strand, plus one

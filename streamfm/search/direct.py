@@ -9,7 +9,7 @@ import numpy as np
 from streamfm.arrays import Ints
 from streamfm.format.alphabet import SEPARATOR
 from streamfm.format.bwt import Rows, occurrences, symbol_at
-from streamfm.jit import inline, lean_kernel, popcount, prefetch, shift_right, unsigned
+from streamfm.jit import equal_mask, inline, lean_kernel, popcount, prefetch, shift_right, unsigned
 from streamfm.search.bounds import cell_of, rank_in_mask, within
 from streamfm.search.gather import SYMBOL_SHIFT, rank_in_cell
 from streamfm.search.head import ABSENT, END, START, Progress, Table, value_at
@@ -51,86 +51,106 @@ def _mapped(index: Decoded, dna: bool, column: int, row: int) -> int:
         place = 2 * ((row >> 6) * len(index.symbol_of) + column)
         mapped = index.pairs[unsigned(place)] + rank_in_mask(index.pairs[unsigned(place + 1)], row)
     else:
-        table = index.finest
+        table, symbol = index.finest, index.symbol_of[unsigned(column)]
         mapped = value_at(table, column * table.stride + cell_of(row, table.level))
-        mapped += rank_in_cell(
-            index.rows, row, index.symbol_of[unsigned(column)], table.level.spacing
-        )
+        mapped += rank_in_cell(_as_text(index.rows), row, symbol, table.level.spacing)
     return within(mapped, index.size)
 
 
 @inline
-def _prefetch(index: Decoded, dna: bool, column: int, row: int) -> None:
+def _as_text(rows: Rows) -> Rows:
+    return Rows(False, rows.masks, rows.text)
+
+
+@inline
+def mapped_directly(
+    index: Decoded, dna: bool, column: int, start: int, end: int
+) -> tuple[int, int]:
+    """One step of backward search."""
+    low = _mapped(index, dna, column, start)
+    symbol = 0 if dna else index.symbol_of[unsigned(column)]
+    if symbol and unsigned(end - start) < 64:  # as in most steps, one comparison finds the end
+        matches = rank_in_mask(equal_mask(index.rows.text, start, symbol), end - start)
+        return low, within(low + matches, index.size)
+    return low, _mapped(index, dna, column, end)
+
+
+@inline
+def prefetch_row(index: Decoded, dna: bool, column: int, row: int) -> None:
+    """Starts loading what a step from this row reads."""
     if dna:
         prefetch(index.pairs, 2 * ((row >> 6) * len(index.symbol_of) + column))
     else:
         table = index.finest
-        prefetch(table.lows, column * table.stride + cell_of(row, table.level))
-        start = row & -table.level.spacing
-        for line in range(start, start + table.level.spacing, 64):
-            prefetch(index.rows.text, line)
+        key = column * table.stride + cell_of(row, table.level)
+        prefetch(table.lows, key)
+        prefetch(table.bases, key >> table.group)
+        for line in range(0, 256, 64):
+            prefetch(index.rows.text, (row & -256) + line)
 
 
 @inline
-def _search(
-    progress: Progress, index: Decoded, dna: bool, owners: Ints, visits: Ints, going: Ints
-) -> int:
-    """Each of `going` is a pattern and its next column. Those that stop leave without a branch."""
-    text, cursors, steps, intervals, substitutes = progress
-    admitted = size = count = 0
+def _hold(going: Ints, n: int, start: int, end: int, cursor: int, stop: int, owner: int) -> None:
+    for field, value in enumerate((start, end, cursor, stop, owner)):
+        going[unsigned(field * _GROUP + n)] = value
+
+
+@inline
+def _held(going: Ints, n: int) -> tuple[int, int, int, int, int]:
+    return (
+        going[unsigned(n)],
+        going[unsigned(_GROUP + n)],
+        going[unsigned(2 * _GROUP + n)],
+        going[unsigned(3 * _GROUP + n)],
+        going[unsigned(4 * _GROUP + n)],
+    )
+
+
+@inline
+def _search(progress: Progress, index: Decoded, dna: bool, going: Ints) -> None:
+    """`going` has the searches in hand. One that ends gives its place to the next that waits."""
+    text, cursors, steps, intervals, _ = progress
+    admitted = size = 0
     while True:
-        while size < len(going) and admitted < len(steps):
+        while size < _GROUP and admitted < len(steps):
             p, admitted = unsigned(admitted), admitted + 1
-            if steps[p]:
-                column = int(text[unsigned(cursors[p] - 1)])
-                if len(substitutes) and substitutes[p] != ABSENT:
-                    column = substitutes[p]
-                going[unsigned(size)], size = (np.int64(p) << 8) | column, size + 1
-                _prefetch(index, dna, column, intervals[p, START])
-                _prefetch(index, dna, column, intervals[p, END])
+            start, end, cursor = intervals[p, START], intervals[p, END], cursors[p]
+            _hold(going, size, start, end, cursor, cursor - steps[p], admitted - 1)
+            prefetch_row(index, dna, text[unsigned(cursor - 1)], start)
+            prefetch_row(index, dna, text[unsigned(cursor - 1)], end)
+            size, steps[p] = size + (steps[p] > 0), 0
         if not size:
-            return count
+            return
         kept = 0
         for place in range(size):
-            p, column = unsigned(going[place] >> 8), going[place] & 0xFF
-            cursor, start, end = cursors[p], intervals[p, START], intervals[p, END]
-            if len(owners):
-                at = unsigned(count)
-                visits[at, 0], visits[at, 1], visits[at, 2], visits[at, 3] = (
-                    owners[p],
-                    cursor,
-                    start,
-                    end,
-                )
-                count += owners[p] >= 0
-            low, high = _mapped(index, dna, column, start), _mapped(index, dna, column, end)
-            occurs = (low - high) >> 63  # all ones, or zero
-            intervals[p, START] = start ^ ((start ^ low) & occurs)
-            intervals[p, END] = end ^ ((end ^ high) & occurs)
-            cursors[p], steps[p] = cursor + occurs, (steps[p] - 1) & occurs
-            column = int(text[unsigned(cursor - 2)])
-            _prefetch(index, dna, column, low & occurs)
-            if dna or (low ^ high) >= index.finest.level.spacing:
-                _prefetch(index, dna, column, high & occurs)
-            going[unsigned(kept)] = (np.int64(p) << 8) | column
-            kept += steps[p] > 0
+            start, end, cursor, stop, owner = _held(going, place)
+            low, high = mapped_directly(index, dna, text[unsigned(cursor - 1)], start, end)
+            if low < high and cursor - 1 > stop:
+                column = text[unsigned(cursor - 2)]
+                prefetch_row(index, dna, column, low)
+                if dna or high - low >= 64:
+                    prefetch_row(index, dna, column, high)
+                _hold(going, kept, low, high, cursor - 1, stop, owner)
+                kept += 1
+            else:
+                if low < high:
+                    start, end, cursor = low, high, cursor - 1
+                p = unsigned(owner)
+                intervals[p, START], intervals[p, END], cursors[p] = start, end, cursor
         size = kept
 
 
 @lean_kernel
-def _search_either(
-    progress: Progress, index: Decoded, owners: Ints, visits: Ints, going: Ints
-) -> int:
+def _search_either(progress: Progress, index: Decoded, going: Ints) -> None:
     if len(index.pairs):  # a constant argument gives each kind a loop of its own
-        return _search(progress, index, True, owners, visits, going)
-    return _search(progress, index, False, owners, visits, going)
+        _search(progress, index, True, going)
+    else:
+        _search(progress, index, False, going)
 
 
-def search_directly(progress: Progress, index: Decoded, owners: Ints) -> Ints:
-    """Moves the progress on as far as each pattern's suffix occurs. See `lanes.visits_in`."""
-    most = int(progress.steps[owners >= 0].sum()) if len(owners) else 0
-    visits = np.empty((most + 1, 4), np.int64)
-    return visits[: _search_either(progress, index, owners, visits, np.empty(_GROUP, np.int64))]
+def search_directly(progress: Progress, index: Decoded) -> None:
+    """Moves the progress on as far as each pattern's suffix occurs."""
+    _search_either(progress, index, np.empty(5 * _GROUP, np.int64))
 
 
 @lean_kernel
@@ -138,7 +158,7 @@ def walk_directly(rows: Ints, index: Decoded, column_of_symbol: Ints, out: Ints)
     """Answers as `gather.gather_mapped` does."""
     dna, columns = len(index.pairs) > 0, len(index.symbol_of)
     for at in range(len(rows)):
-        _prefetch(index, dna, 0, rows[min(at + 16, len(rows) - 1)])
+        prefetch_row(index, dna, 0, rows[min(at + 16, len(rows) - 1)])
         row, column = rows[at], ABSENT
         if dna:
             for other in range(columns):
