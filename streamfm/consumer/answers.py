@@ -182,12 +182,13 @@ class Answerer:
 
         Narrow searches may overdraw them, so that they never queue behind wide ones.
         """
-        chosen = []
+        backend, chosen = self._session.backend, []
+        most = min(MOST_PATHS, query.most_paths(backend) // 64)
         for request, own in zip(
-            group, query.paths(self._session.backend, _subjects(group)).tolist(), strict=True
+            group, query.paths(backend, _subjects(group)).tolist(), strict=True
         ):
-            if own > MOST_PATHS:
-                request.outcome = too_wide(request.subject, own, MOST_PATHS)
+            if own > most:
+                request.outcome = too_wide(request.subject, own, most, MOST_PATHS)
             elif own <= paths or own <= min(MOST_PATHS // 64, paths + MOST_PATHS):
                 chosen.append(request)
                 paths -= own

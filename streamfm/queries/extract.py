@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import asyncio
+import logging
 import operator
 import re
+import time
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,6 +28,9 @@ _RANGE = re.compile(rb"(.*):(?=-?\d)(\d[\d,]*)?(?:-(\d[\d,]*)?)?", re.DOTALL)
 RANGE_SYMBOLS = 64  #: what reading a range costs beyond its length
 _BYTES_PER_SYMBOL = 8  # the text, and a walker and its range for every few dozen symbols
 _PART = 60 << 10  # a multiple of the width of a line of FASTA
+SLOW_WALK = 3.0  #: seconds of walking for text, after which a notice says how to avoid it
+_walked: WeakKeyDictionary[Backend, float] = WeakKeyDictionary()  # seconds so far
+_log = logging.getLogger("streamfm.extract")
 
 
 class Excerpts(NamedTuple):
@@ -56,7 +63,26 @@ async def read_ranges(backend: Backend, starts: Ints, ends: Ints) -> Strings:
             f"{offsets[-1]:,} symbols of text for one hit are too many for the budget; ask for "
             f"less, or use {backend.budget.option(needed)}"
         )
-    return Strings(await backend.read(starts, ends), offsets)
+    return Strings(await _read(backend, starts, ends), offsets)
+
+
+async def _read(backend: Backend, starts: Ints, ends: Ints) -> Bytes:
+    """As `Backend.read`, but it says once that walking is slow."""
+    before, began = _walked.get(backend, 0), time.monotonic()
+    if backend.info.store_text or before > SLOW_WALK:
+        return await backend.read(starts, ends)
+
+    def tell() -> None:
+        _walked[backend] = float("inf")
+        _log.info("%s: an index built with --store-text gives its text much faster", backend.name)
+
+    timer = asyncio.get_running_loop().call_later(SLOW_WALK - before, tell)
+    try:
+        return await backend.read(starts, ends)
+    finally:
+        timer.cancel()
+        spent = min(before + time.monotonic() - began, SLOW_WALK)
+        _walked[backend] = max(_walked.get(backend, 0), spent)
 
 
 def check_extracting(backend: Backend) -> None:
@@ -90,7 +116,7 @@ async def extract_parts(backend: Backend, regions: Sequence[Region]) -> AsyncGen
     ends = ends[owners].clip(max=starts + _PART)
     for first, last in runs(offsets_of(ends - starts + RANGE_SYMBOLS), text_limit(backend)):
         async with backend.lock():
-            data = await backend.read(starts[first:last], ends[first:last])
+            data = await _read(backend, starts[first:last], ends[first:last])
         text = Strings(data, offsets_of(ends[first:last] - starts[first:last]))
         yield Excerpts(owners[first:last], offsets[first:last], text)
 

@@ -40,6 +40,8 @@ from streamfm.search.head import (
 R = TypeVar("R")
 MOST_MISMATCHES = 4
 MOST_STEPS = 1 << 31  #: expected for one pattern: about a minute in memory, and hours on a network
+_MOST_ROUNDS = 10_000  # of one streamed pattern; each takes a pass or two
+_LARGEST_ROUND = 256 * MIB
 _BASES = {"A": "A", "C": "C", "G": "G", "T": "T", "U": "T", "N": "ACGT", "I": "ACGT"}
 _BASES |= {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
 _BASES |= {"B": "CGT", "D": "AGT", "H": "ACT", "V": "ACG"}
@@ -104,13 +106,18 @@ class Inexact(Query[Any, Any]):
         sizes = backend.info.symbols, self.mismatches or 0, *_SYMBOLS[backend.alphabet.kind]
         return self.strands * _expected_paths(patterns.data, patterns.offsets, choices, *sizes)
 
+    def most_paths(self, backend: Backend) -> int:
+        """What one pattern may try. Streamed, a round has only as many paths as fit the memory."""
+        each = min(backend.working_bytes // 4, _LARGEST_ROUND) // PATH_BYTES
+        return min(MOST_STEPS, _MOST_ROUNDS * each) if backend.costs.stages else MOST_STEPS
+
     def load(self, backend: Backend, patterns: Strings) -> tuple[Ints, Ints]:
         steps, state = super().load(backend, patterns)
         if not self.branches:
             return steps, state
         paths = self.paths(backend, patterns)
-        if paths.max(initial=0) > MOST_STEPS:
-            raise too_wide(patterns[int(paths.argmax())], int(paths.max()), MOST_STEPS)
+        if paths.max(initial=0) > (limit := self.most_paths(backend)):
+            raise too_wide(patterns[int(paths.argmax())], int(paths.max()), limit, MOST_STEPS)
         if not backend.costs.stages:  # direct search takes small rounds
             return steps + paths, state
         most = min(_MOST_STATE, backend.working_bytes // 4) // PATH_BYTES
@@ -118,11 +125,13 @@ class Inexact(Query[Any, Any]):
         return 2 * steps + 2 * paths, state + paths * (PATH_BYTES + patterns.lengths.clip(max=256))
 
 
-def too_wide(pattern: bytes, paths: int, most: int) -> UsageError:
-    """The refusal of a pattern that would take absurdly long."""
+def too_wide(pattern: bytes, paths: int, most: int, ceiling: int) -> UsageError:
+    """The refusal of a pattern that would take absurdly long. No memory lifts the `ceiling`."""
+    memory = ", or allow more memory" * (paths <= ceiling)
     return UsageError(
         f"the pattern '{printable(pattern[:40])}' would try about {paths:,} strings, and the limit "
         f"is {most:,}; allow fewer mismatches, or give a pattern with fewer degenerate codes"
+        f"{memory}"
     )
 
 

@@ -183,7 +183,8 @@ async def open_collection(
         )
     cluster = await Cluster.connect(scheduler)
     try:
-        return Collection(catalog, Remote(cluster, resources, *await cluster.capacity()), resources)
+        _, share = await cluster.capacity()
+        return Collection(catalog, Remote(cluster, resources, share), resources)
     except BaseException:
         await cluster.close()
         raise

@@ -187,9 +187,7 @@ _TASKS_PER_THREAD = 8  # submitted ahead; their results wait on the workers
 class Remote(Runner):
     """The runner on a cluster."""
 
-    def __init__(
-        self, cluster: Cluster, resources: Resources, threads: int, share: int | None
-    ) -> None:
+    def __init__(self, cluster: Cluster, resources: Resources, share: int | None) -> None:
         """A batch fits this process's budget, and the `share` that a worker gives a task."""
         super().__init__()
         budget = resources.budget

@@ -1,5 +1,6 @@
 """The passes that walks, inexact searches and maximal matches take, and their limits."""
 
+import logging
 import math
 import random
 import tracemalloc
@@ -9,7 +10,7 @@ import pytest
 
 from streamfm import OnePassError, UsageError, open_index
 from streamfm.build.layout import Layout
-from tests.cases import hit_rows, match_rows, tuned, write_index
+from tests.cases import TINY, hit_rows, match_rows, tuned, write_index
 from tests.core.recording import Recording
 from tests.oracle import Oracle
 from tests.servers import round_trips
@@ -153,6 +154,24 @@ async def test_absurd_work_is_refused_before_any_read(tmp_path):
         with pytest.raises(UsageError, match=r"'N{30}' would try about [\d,]+ strings"):
             await index.count(["GATTACA", "N" * 30], degenerate=True, both_strands=True)
         assert index.stats.reads == reads
+
+
+async def test_a_search_of_countless_passes_is_refused_where_memory_is_small(tmp_path):
+    write_synthetic(tmp_path / "x", 1 << 22)
+    async with streamed(tmp_path / "x", memory="20M") as index:
+        with pytest.raises(UsageError, match=r"would try about .* or allow more memory"):
+            await index.count(["N" * 30], degenerate=True)
+
+
+@pytest.mark.parametrize("store_text", [False, True])
+async def test_a_slow_walk_names_the_option_once(http_server, monkeypatch, caplog, store_text):
+    monkeypatch.setattr("streamfm.queries.extract.SLOW_WALK", 0)
+    caplog.set_level(logging.INFO, "streamfm")
+    text = bytes(random.Random(3).choices(b"ACGT", k=9000))
+    write_index(http_server.folder / "x", [text], layout=replace(TINY, store_text=store_text))
+    async with streamed(f"{http_server.url}/x") as index:
+        assert await index.extract(["r0:1-9"]) + await index.extract(["r0"]) == [text[:9], text]
+    assert caplog.text.count("--store-text") == (not store_text)
 
 
 async def test_a_pipe_without_scratch_refuses_rounds_before_it_reads(genome):
