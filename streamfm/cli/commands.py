@@ -235,7 +235,7 @@ def extract(regions: tuple[str, ...], **given: Any) -> None:
 @click.option(
     "--mate",
     metavar="FILE",
-    help="The second reads of the pairs. Give --matched and --unmatched twice each.",
+    help="The second reads of the pairs. Then give --matched or --unmatched twice, or once as -.",
 )
 @click.option("--interleaved", is_flag=True, help="Each read is followed by its mate.")
 @click.option("--no-rows", is_flag=True, help="Only split the entries, which is faster.")
@@ -266,7 +266,7 @@ def screen(**given: Any) -> None:
         raise click.UsageError(
             "--matched, --unmatched, --mate and --interleaved need a file of PATTERNS, not -e."
         )
-    if sum(map(is_standard_output, outputs)) > 1:
+    if sum(map(is_standard_output, [*outputs, given["target"].stats or ""])) > 1:
         raise click.UsageError("only one output can be standard output; name a file for the other.")
     if given["no_rows"] and not (given["matched"] or given["unmatched"]):
         raise click.UsageError("--no-rows prints nothing, so it needs --matched or --unmatched.")

@@ -38,9 +38,9 @@ class PatternReader:
 
     @classmethod
     async def of(
-        cls, invocation: Invocation, source: PatternInput, target: Target
+        cls, invocation: Invocation, source: PatternInput, target: Target, copies: int = 0
     ) -> PatternReader:
-        """Checks the options, and finds what reading will take of the memory. Safe to cancel."""
+        """Checks the options, and finds the memory for reading and `copies`. Safe to cancel."""
         options = InputOptions(
             format=source.pattern_format,
             field=source.field,
@@ -52,7 +52,9 @@ class PatternReader:
         )
         allowance = None
         if source.path is not None:
-            allowance = await asyncio.to_thread(PatternAllowance, source.path, target.memory)
+            allowance = await asyncio.to_thread(
+                PatternAllowance, source.path, target.memory, copies
+            )
             options = replace(options, window_limit=allowance.window_limit)
         return cls(invocation.console, source, options, allowance)
 

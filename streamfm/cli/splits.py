@@ -58,7 +58,8 @@ async def screen(
     if no_rows and as_json:
         console.warn("--json is for the rows, and none are printed")
     sources = [source] if mate is None else [source, replace(source, patterns=mate)]
-    readers = [await PatternReader.of(invocation, own, target) for own in sources]
+    copies = len([*matched, *unmatched]) // len(sources)
+    readers = [await PatternReader.of(invocation, own, target, copies) for own in sources]
     query = Screen(k, step, both_strands, words, include_short)
     with closing(_Outputs(invocation, matched, unmatched, len(sources))) as outputs:
         async with opened(invocation, target, readers=readers) as session:

@@ -17,7 +17,8 @@ from streamfm.storage import display_name, is_url
 
 #: A window of this size, as xz and zstd have by default, is part of what any process needs.
 FREE_WINDOW = 8 * MIB
-_ARROW_BYTES = 64 * MIB  # its code, and the buffers of a reader and a writer
+#: What pyarrow takes for its code and a reader, and for each copy that it writes.
+_ARROW_BYTES, _COPY_BYTES = 72 * MIB, 32 * MIB
 _STEP = 1 << 14
 #: A pipe cannot be looked at twice, so a budget from this size on sets an eighth of itself aside.
 _LEAST_FOR_PIPE, _PIPE_SHARE, _MOST_FOR_PIPE = 512 * MIB, 8, 120 * MIB
@@ -50,7 +51,7 @@ class PatternAllowance:
     Making one looks at the file's start, and blocks.
     """
 
-    def __init__(self, path: str, budget: Budget) -> None:
+    def __init__(self, path: str, budget: Budget, copies: int = 0) -> None:
         self._budget, window, is_columnar = budget, 0, False
         name = display_name(path)
         self._is_unseen = path == STANDARD_INPUT or not (
@@ -61,11 +62,11 @@ class PatternAllowance:
         elif budget.size >= _LEAST_FOR_PIPE and not budget.default:
             window = FREE_WINDOW + min(budget.size // _PIPE_SHARE, _MOST_FOR_PIPE)
         is_columnar = is_columnar or format_by_name(name) in ("parquet", "arrow")
-        self.taken = window_bytes(window) + _ARROW_BYTES * is_columnar
+        self.taken = window_bytes(window) + (_ARROW_BYTES + copies * _COPY_BYTES) * is_columnar
         #: With no cap to keep, a window that was not foreseen may use the memory that is spare.
         self.window_limit = max(window, FREE_WINDOW, budget.size * budget.default)
-        cause = "pyarrow" if is_columnar else "its decompressor"
-        self.reason = f"{place(path)}: {cause} takes {self.taken + FREE_WINDOW >> 20:,} MiB"
+        size, cause = (self.taken, "pyarrow") if is_columnar else (window, "its decompressor")
+        self.reason = f"{place(path)}: {cause} takes {size >> 20:,} MiB"
 
     def option_for(self, window: int) -> str | None:
         """The cap at which a pipe may have this window."""

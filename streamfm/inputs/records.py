@@ -103,7 +103,7 @@ class RecordReader:
             self.close()
             raise UsageError(
                 f"--normalize is for text, but the input is taken for {_KINDS[self.alphabet]}. "
-                "Leave it out, or give --alphabet bytes."
+                "Give it an index without that option, or give --alphabet bytes."
             )
 
     def _guess_alphabet(self) -> str:

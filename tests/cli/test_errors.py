@@ -30,6 +30,7 @@ MISTAKES = {
     "screen dna.sfm genome.fa -k 3 --mate genome.fa --interleaved": (2, "not both"),
     "screen dna.sfm genome.fa -k 3 --matched a --matched b": (2, "once"),
     "screen dna.sfm genome.fa -k 3 --matched - --unmatched /dev/stdout": (2, "only one output"),
+    "screen dna.sfm genome.fa -k 3 --matched - --stats /dev/stdout": (2, "only one output"),
     "screen dna.sfm genome.fa -k 3 --words": (2, "only text has words"),
     "count text.sfm -e a --skip-bad": (2, "not for -e"),
     "count text.sfm notes --id-field n": (2, "--id-field does not apply"),
