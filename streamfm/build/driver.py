@@ -91,7 +91,7 @@ def _build_one(build: Build, old: Info | None, file: Path) -> BuildSummary:
         build.notes.update({kind: list(texts) for kind, texts in found.items()})
 
     with explaining_windows(build.budget, sharded=False), build.reader() as reader:
-        own = build.shaped(reader.alphabet, old)
+        own = build.shaped(reader.alphabet, old).beside(reader)
         own = replace(own, output=file, fingerprint=reader.fingerprint, size=reader.size)
         info = Info.of(build_file(own, blocks()))
     build.warnings[:] = build.notes["warnings"]

@@ -9,14 +9,19 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, aclosing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from streamfm.budget import MIB, Budget
 from streamfm.build.layout import LEAST_BYTES, Layout, Sizes
 from streamfm.errors import InputError, StreamFMError, UsageError
 from streamfm.format.alphabet import Alphabet
 from streamfm.inputs import InputOptions, RecordReader
-from streamfm.inputs.allowance import FREE_WINDOW, naming_the_cap, window_bytes
+from streamfm.inputs.allowance import (
+    ARROW_BYTES,
+    FREE_WINDOW,
+    naming_the_cap,
+    window_bytes,
+    without,
+)
 from streamfm.inputs.files import Input
 from streamfm.inspection import read_records
 from streamfm.pipeline.info import Info
@@ -43,8 +48,7 @@ class Build:
     append: bool = False  #: add to the index at `output`; if there is none, start one
     force: bool = False  #: replace an existing output
     inputs: Sequence[Input] = ()
-    #: As the user gave them; a dictionary holds their fields.
-    reading: InputOptions | dict[str, Any] = field(default_factory=InputOptions)
+    reading: InputOptions = field(default_factory=InputOptions)  #: as the user gave them
     loop: AbstractEventLoop | None = None  #: the caller's, on which async `Texts` are read
     fingerprint: str | None = None  #: of the input; with one, an interrupted build can resume
     size: int | None = None  #: about how many symbols will come, if known
@@ -62,7 +66,7 @@ class Build:
     def input_options(self, *, sharded: bool) -> InputOptions:
         """How to read. Shards are built while a file is open, which leaves less for its window."""
         return replace(
-            InputOptions(**self.reading) if isinstance(self.reading, dict) else self.reading,
+            self.reading,
             normalize=bool(self.alphabet.normalized),
             ignore_case=self.alphabet.ignore_case,
             scratch=self.scratch,
@@ -79,6 +83,14 @@ class Build:
             stop=self.stop,
             loop=self.loop,
         )
+
+    def beside(self, reader: RecordReader) -> Build:
+        """The build with the memory that pyarrow leaves, if the cap is on the whole process."""
+        if not (reader.needs_pyarrow and self.budget.whole_process):
+            return self
+        budget = without(self.budget, ARROW_BYTES)
+        budget.require(LEAST_BYTES, "building from Parquet or Arrow")
+        return replace(self, budget=budget)
 
     def refuse_existing(self) -> None:
         """To be called if there is an output already."""

@@ -66,7 +66,7 @@ async def build_collection(
             stack.push_async_callback(cluster.close)
         opening = partial(build.reader, sharded=True)
         reader = await stoppable(lambda: stack.enter_context(opening()), build.stop)
-        build = build.shaped(reader.alphabet, base.info if base else None)
+        build = build.shaped(reader.alphabet, base.info if base else None).beside(reader)
         recipe = Recipe(folder, build.alphabet, build.layout)
         await stack.enter_async_context(folder.claimed(build.scratch))
         if base:

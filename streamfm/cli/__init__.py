@@ -15,6 +15,7 @@ def main() -> NoReturn:
     """Runs the command in `sys.argv`, and ends the process."""
     gc.disable()  # until the imports are done: see `runner.importing`
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here multiplies matrices
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own keeps what is freed
     _reserve_standard_descriptors()
     try:
         from streamfm.budget import restrain_allocator

@@ -12,13 +12,13 @@ from streamfm.errors import MemoryBudgetError, StreamFMError
 from streamfm.inputs.choices import InputOptions, Reading
 from streamfm.inputs.chunks import STANDARD_INPUT, WindowError, decompress, peek, place, read_chunks
 from streamfm.inputs.document import COLUMNAR_MARK
-from streamfm.inputs.formats import PACKED_SUFFIXES, format_by_name
+from streamfm.inputs.formats import COLUMNAR_FORMATS, PACKED_SUFFIXES, format_by_name
 from streamfm.storage import display_name, is_url
 
 #: A window of this size, as xz and zstd have by default, is part of what any process needs.
 FREE_WINDOW = 8 * MIB
 #: What pyarrow takes for its code and a reader, and for each copy that it writes.
-_ARROW_BYTES, _COPY_BYTES = 72 * MIB, 32 * MIB
+ARROW_BYTES, _COPY_BYTES = 72 * MIB, 32 * MIB
 _STEP = 1 << 14
 #: A pipe cannot be looked at twice, so a budget from this size on sets an eighth of itself aside.
 _LEAST_FOR_PIPE, _PIPE_SHARE, _MOST_FOR_PIPE = 512 * MIB, 8, 120 * MIB
@@ -61,8 +61,8 @@ class PatternAllowance:
             window, is_columnar = _look_at(path)
         elif budget.size >= _LEAST_FOR_PIPE and not budget.default:
             window = FREE_WINDOW + min(budget.size // _PIPE_SHARE, _MOST_FOR_PIPE)
-        is_columnar = is_columnar or format_by_name(name) in ("parquet", "arrow")
-        self.taken = window_bytes(window) + (_ARROW_BYTES + copies * _COPY_BYTES) * is_columnar
+        is_columnar = is_columnar or format_by_name(name) in COLUMNAR_FORMATS
+        self.taken = window_bytes(window) + (ARROW_BYTES + copies * _COPY_BYTES) * is_columnar
         #: With no cap to keep, a window that was not foreseen may use the memory that is spare.
         self.window_limit = max(window, FREE_WINDOW, budget.size * budget.default)
         size, cause = (self.taken, "pyarrow") if is_columnar else (window, "its decompressor")

@@ -35,6 +35,7 @@ RECORD_PARSERS = {name: f.records for name, f in FORMATS.items() if f.records is
 PATTERN_PARSERS = {name: f.patterns for name, f in FORMATS.items() if f.patterns is not None}
 RECORD_FORMATS, PATTERN_FORMATS = ("auto", *RECORD_PARSERS), ("auto", *PATTERN_PARSERS)
 SEQUENCE_FORMATS = ("fasta", "fastq", "genbank", "embl")
+COLUMNAR_FORMATS = ("parquet", "arrow")
 TABLE_FORMATS = tuple(name for name, f in FORMATS.items() if f.records in TABLE_PARSERS)
 PACKED_SUFFIXES = re.compile(r"(?i)(\.(gz|bgz|bgzf|bz2|xz|zst|zstd))+$")
 _BY_SUFFIX = {suffix: name for name, f in FORMATS.items() for suffix in f.suffixes.split()}

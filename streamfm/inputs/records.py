@@ -28,7 +28,7 @@ from streamfm.inputs.document import Document
 from streamfm.inputs.entries import parse_entries
 from streamfm.inputs.fields import parse_rows
 from streamfm.inputs.files import Input, Share, content_size, list_files
-from streamfm.inputs.formats import RECORD_FORMATS
+from streamfm.inputs.formats import COLUMNAR_FORMATS, RECORD_FORMATS, format_by_name
 from streamfm.inputs.normalize import normalize_records
 from streamfm.inputs.sniff import sniff_alphabet, sniff_records
 from streamfm.inputs.texts import Texts, text_rows
@@ -99,6 +99,8 @@ class RecordReader:
             guess = self._guess_alphabet()
             self.alphabet = guess if options.alphabet == "auto" else options.alphabet
         self._reading.alphabet = self.alphabet
+        known = {*map(format_by_name, self.files), *(sniffed.format for sniffed in self._opened)}
+        self.needs_pyarrow = not known.isdisjoint(COLUMNAR_FORMATS)  #: as far as can be told now
         if options.normalize and self.alphabet != "bytes":
             self.close()
             raise UsageError(

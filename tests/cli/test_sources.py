@@ -89,6 +89,14 @@ def test_a_window_counts_against_the_cap(cli, padded, line):
     assert 200 < peak_of(f"{line} --memory {least} -q") <= int(least.removesuffix("M"))
 
 
+@pytest.mark.parametrize("line", ["build t -o x", "count text.sfm t", "screen text.sfm t -k 1"])
+def test_pyarrow_counts_against_the_cap(cli, line):
+    save({"t": TABLES["parquet"]([{"text": "a"}])})
+    code, _, err = cli(f"{line} --memory 250M")
+    assert code == 1 and "arrow" in err.lower()
+    assert cli(f"{line} --memory {err.split()[-1]}").code == 0
+
+
 def test_a_wide_window_that_is_never_filled_costs_nothing(cli):
     lines = "build w.zst -o x --memory 240M; count x w.zst --memory 200M"
     check(cli, {"w.zst": wide(b">a\nGATTACA\n")}, lines, "a\t1\n")
