@@ -7,6 +7,7 @@ import pty
 import random
 import re
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -86,3 +87,21 @@ def test_progress_names_the_stage_and_the_time_left(folder, http_server, monkeyp
                 shown += reader.read(4096)  # it fails once the command has ended
         finally:
             process.kill()
+
+
+def test_a_build_on_one_thread_starts_no_pool_of_sorters(folder, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "32")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    Path("large").write_bytes(random.Random(1).randbytes(2_000_000))
+    most = {}
+    for threads in 1, 32:
+        line = f"build large -o {threads}.sfm --format text --threads {threads} --quiet"
+        with subprocess.Popen([*COMMAND, *line.split()]) as process:
+            while process.poll() is None:
+                running = len(os.listdir(f"/proc/{process.pid}/task"))
+                most[threads] = max(most.get(threads, 0), running)
+                time.sleep(0.005)
+        assert process.returncode == 0
+    if most[32] < 32:
+        pytest.skip("the sorter was built without OpenMP")
+    assert most[1] < 16
