@@ -15,7 +15,7 @@ from streamfm.format.header import Kind
 from streamfm.format.pieces import Chunk
 from streamfm.format.records import Records
 from streamfm.format.stated import afford
-from streamfm.inputs import PatternBlock
+from streamfm.inputs.blocks import PatternBlock
 from streamfm.pipeline.backend import Backend, Batch, Operation, Resources, Sink, Traffic
 from streamfm.pipeline.excerpts import read_text
 from streamfm.pipeline.info import Info, stream_records

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamfm.arrays import Ints
 from streamfm.errors import MemoryBudgetError
-from streamfm.inputs import PatternBlock
+from streamfm.inputs.blocks import PatternBlock
 from streamfm.pipeline.backend import Backend, Batch, Part
 from streamfm.queries.blocks import Patterns, blocks_of
 from streamfm.queries.query import Query

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from streamfm.arrays import NO_INTS, Column, Ints, Picked, Strings, offsets_of, runs
 from streamfm.budget import MIB
-from streamfm.inputs import PatternBlock
+from streamfm.inputs.blocks import PatternBlock
 from streamfm.jit import kernel
 from streamfm.pipeline.backend import Backend, Batch
 from streamfm.pipeline.costs import PATTERN_BYTES

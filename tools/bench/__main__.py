@@ -1,7 +1,7 @@
 """Runs the benchmark's cases, and prints their figures and targets as a Markdown table.
 
 Times are medians, of whole processes with the kernels compiled. Unless a figure says otherwise,
-each process is pinned to one core. A command that takes over 30 s may run only once, as the last
+each process is pinned to one core. A command that takes over 10 s runs only once, as the last
 column shows. Each case's result is saved in the data folder when the case ends. The exit code is 1
 if a command failed or answers disagreed; a missed target only shows in the table.
 """
@@ -45,6 +45,7 @@ def main() -> int:
     options = _parser().parse_args()
     options.data = data = options.data.resolve()
     os.environ |= {"NUMBA_CACHE_DIR": str(data / "kernels"), "NO_PROXY": "127.0.0.1"}
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installation has its bytecode
     topics = {title: _cases(module) for module, title in TOPICS.items()}  # numba reads the variable
     cases = {name: case for topic in topics.values() for name, case in topic.items()}
     if unknown := [name for name in options.cases if name not in cases]:

@@ -4,7 +4,6 @@ Within a case, a command that is measured twice shares its runs, unless it is ti
 """
 
 import json
-import math
 import os
 import re
 import shutil
@@ -62,7 +61,7 @@ class Bench:
     repeats: int
     twins: Twins
     beside_first: bool = False  #: every command of ours is also run with the first release
-    long_seconds: float = 30  #: a command that takes longer runs once
+    long_seconds: float = 10  #: a command that takes longer runs once
     #: What `beside_first` has timed: for each command, a short form of it and its runs.
     compared: dict[str, tuple[str, Runs]] = field(default_factory=dict)
     fingerprints: dict[tuple, str] = field(default_factory=dict)  #: see `ours.index`
@@ -153,7 +152,7 @@ class Bench:
 
     def in_turns(self, *measures: Callable[["Bench"], Runs]) -> list[Runs]:
         """Times commands afresh, a run of each at a time: a slow spell then falls on them all."""
-        turn = replace(self, repeats=0, long_seconds=math.inf, _measured={})
+        turn = replace(self, repeats=0, _measured={})
         while turn.repeats < self.repeats:
             turn.repeats += 1
             measured = [measure(turn) for measure in measures]
