@@ -22,6 +22,7 @@ import numpy as np
 from streamfm.arrays import Flags, Ints, Strings
 from streamfm.errors import MemoryBudgetError, StreamFMError
 from streamfm.inputs import PatternBlock
+from streamfm.inputs.normalize import normalize
 from streamfm.queries.batches import longest_pattern
 from streamfm.queries.count import Count
 from streamfm.queries.extract import check_extracting, extract_texts, resolve_each, text_limit
@@ -112,6 +113,7 @@ def oversized() -> MemoryBudgetError:
 
 _MOST_QUERIES = 8  # at each stage of a batch, beside counts: each takes passes of its own
 _HIT_BYTES = 128
+_MOST_GROWTH = 11  # of a pattern's bytes, when it is normalised
 _MOST_WEIGHT = 1 << 20  # beside the oldest request: the whole batch waits while it is fetched
 _REPLY_BYTES = 2048  # the objects that hold a reply's hits or text
 _log = logging.getLogger("streamfm.consumer")
@@ -168,9 +170,12 @@ class Answerer:
             _fail(group, error)
             return []
         for request in group:
-            if len(request.subject) > longest:
+            length = len(request.subject)
+            if backend.alphabet.normalized and length * _MOST_GROWTH > longest:
+                length = len(normalize(Strings.of([request.subject])).data)
+            if length > longest:
                 request.outcome = MemoryBudgetError(
-                    f"a pattern of {len(request.subject):,} symbols is too long for the budget, "
+                    f"a pattern of {length:,} symbols is too long for the budget, "
                     f"which allows {longest:,}; give the consumer more memory"
                 )
         return [request for request in group if request.outcome is None]
