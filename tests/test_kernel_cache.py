@@ -109,6 +109,9 @@ def test_after_compile_every_kernel_is_ready(copy):
         "program.main(['compile'], standalone_mode=False)\n"
         "for module in pkgutil.walk_packages(streamfm.__path__, 'streamfm.'):\n"
         "    importlib.import_module(module.name)\n"
-        "print([k.__name__ for k in KERNELS if not k.signatures])"
+        # A kernel that another one calls is part of its caller, and is never loaded by itself.
+        "callers = [k.py_func for k in KERNELS if k.signatures]\n"
+        "called = {id(f.__globals__.get(name)) for f in callers for name in f.__code__.co_names}\n"
+        "print([k.__name__ for k in KERNELS if not k.signatures and id(k) not in called])"
     )
     assert copy.python("-c", script).stdout == "[]\n"
