@@ -25,7 +25,7 @@ SCALE = 10_000  #: a fraction has four decimals
 def offsets_of(lengths: Ints) -> Ints:
     """Where items of these lengths start when laid end to end, and where the last one ends."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
+    lengths.cumsum(out=offsets[1:])
     return offsets
 
 
@@ -53,7 +53,7 @@ def runs(offsets: Ints, most: int) -> Iterator[tuple[int, int]]:
     """Cuts items into runs `(first, last)` whose sizes add up to `most` at most, or of one item."""
     first = 0
     while first < len(offsets) - 1:
-        last = int(np.searchsorted(offsets, offsets[first] + most, "right")) - 1
+        last = int(offsets.searchsorted(offsets[first] + most, "right")) - 1
         yield first, max(last, first + 1)
         first = max(last, first + 1)
 

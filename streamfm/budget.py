@@ -132,16 +132,22 @@ def _words(path: Path) -> list[str]:
         return []
 
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_LEAST_HOARD, _MOST_HOARD = 8 << 20, 64 << 20
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_LEAST_HOARD, _LARGEST_IN_HEAP = 8 * MIB, 32 * MIB
 
 
 def restrain_allocator(hoard: int = 0) -> None:
-    """Lets glibc keep about so much freed memory for each thread. Fresh pages must be zeroed."""
-    hoard = min(max(hoard, _LEAST_HOARD), _MOST_HOARD)
+    """Lets glibc keep about so much freed memory, since fresh pages must be zeroed.
+
+    Threads then share one heap, because glibc gives back the others' whatever the setting.
+    """
     with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, hoard)
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, hoard // 2)
+        mallopt = ctypes.CDLL(None).mallopt
+        if hoard > _LEAST_HOARD:
+            mallopt(_M_ARENA_MAX, 1)
+        hoard = min(max(hoard, _LEAST_HOARD), 1024 * MIB)
+        mallopt(_M_TRIM_THRESHOLD, hoard)
+        mallopt(_M_MMAP_THRESHOLD, min(hoard // 2, _LARGEST_IN_HEAP))
 
 
 def release_memory() -> None:

@@ -131,7 +131,7 @@ class Locator:
 @cache
 def _stamp(source: Path) -> str:
     """A hash of a source file, of all that it imports of ours, and of numba's settings."""
-    seen, waiting = {source}, [source]
+    seen, waiting = {str(source)}, [str(source)]
     while waiting:
         new = _read(waiting.pop())[1] - seen
         seen |= new
@@ -142,14 +142,20 @@ def _stamp(source: Path) -> str:
 
 
 @cache
-def _read(source: Path) -> tuple[bytes, set[Path]]:
+def _read(source: str) -> tuple[bytes, set[str]]:
     """The hash of a source file, and the files of the package that it imports at its top level."""
-    text, imported = source.read_bytes(), set()
-    for module, names in _IMPORT.findall(text):
-        path = _PACKAGE.joinpath(*module.decode().split("."))
-        if path.is_dir():  # the names may be modules, or the package may load them from any
-            named = {path / f"{name}.py" for name in re.findall(r"\w+", names.decode())}
-            imported |= named if named and all(map(Path.exists, named)) else set(path.glob("*.py"))
-        else:
-            imported.add(path.with_suffix(".py"))
+    text = Path(source).read_bytes()
+    imported = {path for found in _IMPORT.findall(text) for path in _files_of(*found)}
     return hashlib.sha256(text).digest(), imported
+
+
+@cache
+def _files_of(module: bytes, names: bytes) -> list[str]:
+    path = os.path.join(_PACKAGE, *module.decode().split("."))
+    if not os.path.isdir(path):
+        return [f"{path}.py"]
+    # The names may be modules, or the package may load them from any.
+    named = [os.path.join(path, f"{name}.py") for name in re.findall(r"\w+", names.decode())]
+    if named and all(map(os.path.exists, named)):
+        return named
+    return [str(file) for file in Path(path).glob("*.py")]

@@ -13,7 +13,7 @@ from streamfm.errors import UsageError
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import MAX_SAMPLE_SPACING, USUAL_SAMPLE_SPACING, usual_lookup_length
 
-FIRST_TABLE_VALUES = 1 << 20, 1 << 22  # 8 to 32 MiB when decoded
+FIRST_TABLE_VALUES = 1 << 22, 1 << 24  # 8 to 32 MiB in memory
 RATIO = 8
 
 

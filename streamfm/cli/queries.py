@@ -133,7 +133,7 @@ async def opened(
     invocation.files.protect([target.index, *inputs])
     stats = None if target.stats is None else invocation.files.create("--stats", target.stats)
     if target.memory.default:
-        restrain_allocator(target.memory.size // (32 * thread_count(target.threads)))
+        restrain_allocator(target.memory.size // 16)
     taking = [own for reader in readers if (own := reader.allowance) and own.taken]
     budget = without(target.memory, sum(own.taken for own in taking))
     with announcing_compilation(invocation.console):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from zstandard import ZstdCompressionParameters, ZstdCompressor
 
-from streamfm.arrays import Bytes, Ints
+from streamfm.arrays import Bytes, Ints, cache_aligned
 from streamfm.format import frames, run_lengths
 from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.format.header import CHECKSUM_BYTES, MAX_ROWS, Codec, Section
@@ -70,8 +70,8 @@ def allocate(section: Section, pieces: int) -> Rows:
     """Room for so many decoded pieces."""
     words = (pieces << (section.shift - 6)) + _OVERREAD
     if _is_dna(section):
-        return Rows(True, _cache_aligned(words * BASES * 8).view(np.int64), np.empty(0, np.uint8))
-    return Rows(False, np.empty(words, np.int64), _cache_aligned(words * 64))
+        return Rows(True, cache_aligned(words * BASES * 8).view(np.int64), np.empty(0, np.uint8))
+    return Rows(False, np.empty(words, np.int64), cache_aligned(words * 64))
 
 
 def decode(section: Section, chunk: Chunk, out: Rows, slot: int = 0) -> None:
@@ -175,12 +175,6 @@ def symbols_of(rows: Rows, count: int) -> Symbols:
                 row = unsigned(word * 64 + bit)
                 symbols[row] = rows.text[row] - (marks >> bit & 1)
     return symbols[:count]
-
-
-def _cache_aligned(size: int) -> Bytes:
-    buffer = np.empty(size + 64, np.uint8)
-    start = -buffer.ctypes.data % 64
-    return buffer[start : start + size]
 
 
 @lean_kernel

@@ -80,7 +80,7 @@ class CostModel:
     def part_bytes(self) -> int:
         """The cost of a part. Every thread has one in hand, even if the batch is spilled."""
         largest = (
-            max(_LARGEST_PART, self.working_bytes // 64 * self.spills)
+            max(_LARGEST_PART, self.working_bytes // 64 * self.spills())
             if self.stages
             else DIRECT_PART
         )
@@ -100,13 +100,12 @@ class CostModel:
         """What spilling adds to a step."""
         return self.stages * self.requests_per_step * _SPILLED_BYTES / DISK_SPEED[1]
 
-    @property
-    def spills(self) -> bool:
-        """Whether a batch that is too large for memory should be spilled, and not cut."""
+    def spills(self, passes: int = 2) -> bool:
+        """Whether a batch of so many passes that outgrows memory should be spilled, and not cut."""
         if not (self.stages and self.scratch and self.scratch.limit > self.working_bytes // 2):
             return False
-        # The patterns take memory too, and weeding takes passes: so a pass has half the steps.
-        return self.pass_seconds > self.spilling_seconds * self.working_bytes / self.step_bytes / 2
+        steps = self.working_bytes / self.step_bytes
+        return max(passes, 2) * self.pass_seconds > self.spilling_seconds * steps
 
     def batch_limits(self, passes: int, earlier: int = 0) -> tuple[int, int]:
         """From what cost a batch is spilled, and at what cost it ends.
@@ -116,10 +115,10 @@ class CostModel:
         memory = int(self.working_bytes * _FILL)
         if not self.stages:  # only walks and records take passes
             return (min(memory, _LEAST_BATCH * passes // 8),) * 2
-        seconds = self.step_seconds + self.spills * self.spilling_seconds
+        seconds = self.step_seconds + self.spills(passes) * self.spilling_seconds
         even = passes * self.pass_seconds / seconds * self.step_bytes  # its steps match its passes
         ample = max(_LEAST_BATCH, even / _PASS_SHARE)
-        if self.spills and self.scratch and ample > memory:
+        if self.spills(passes) and self.scratch and ample > memory:
             # Each run is read once for each slab, so the seeks grow with the square of the batch.
             seeks = self.working_bytes**2 / (4 * self.threads * DISK_SPEED[0] * DISK_SPEED[1])
             most = min(ample, max(seeks, 64 * memory), self.scratch.free * _FILL * _FILL)

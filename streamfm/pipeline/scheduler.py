@@ -110,7 +110,7 @@ class Scheduler:
             np.array([part.state_bytes + part.steps * costs.step_bytes for part in parts], np.int64)
         )
         usable = self.store.usable(costs.working_bytes - batch.held_bytes, int(sizes[-1]))
-        spilled = batch.spilled or bool(sizes[-1] > usable and costs.spills)
+        spilled = batch.spilled or bool(sizes[-1] > usable and costs.spills())
         most = max(usable * 5 // 4, self.store.resources.scratch.free if spilled else 0)
         results: list[Parked[R]] = []
         for first, last in [(0, len(parts))] if batch.spilled else runs(sizes, most):
@@ -206,7 +206,7 @@ class _Job:
         slots = self._scheduler.arena_slots(size, _LEAST_ARENA + 8 * expected)
         size, transit = slots.nbytes, 0
         just_fits = 0.6 * size < expected < 0.9 * size and math.isfinite(costs.pass_seconds)
-        if self._spilled or (costs.spills and not just_fits):
+        if self._spilled or (costs.spills() and not just_fits):
             transit = size if expected > 4 * size else size * 3 // 8
         return Arena(slots, transit // SLOT_BYTES, threads, store.resources.scratch)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamfm.arrays import Strings, runs
 from streamfm.errors import printable
-from streamfm.inputs import PatternBlock
+from streamfm.inputs.blocks import PatternBlock
 
 Pattern = str | bytes | bytearray | memoryview
 #: The command line passes whole blocks, so that Python never sees its patterns one by one.

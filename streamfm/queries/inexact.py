@@ -160,7 +160,8 @@ class Branching(Task[R]):
     def next(self, context: Context, done: Search | None) -> Work | None:
         tree = Tree(self._spans, self._others, self._mismatches, context.head.lookup)
         if context.decoded:
-            return self._search_directly(context, tree, context.decoded)
+            self._search_directly(context, tree, context.decoded)
+            return None
         if done:
             visits = np.concatenate([_NO_NODES, *done.visits])
             branches, whole = after_round(tree, self._paths, done.progress, visits)
@@ -189,7 +190,7 @@ class Branching(Task[R]):
 
     def _search_directly(self, context: Context, tree: Tree, index: Decoded) -> None:
         """The stack has an array for each step at which the nodes multiply: at most about 16."""
-        costs, stack = context.costs, []
+        costs, stack = context.costs, list[Ints]()
         most = min(_MOST_NODES, costs.working_bytes // (64 * NODE_BYTES * costs.threads) + 2)
         while stack or self._has_seeds:
             nodes = stack.pop() if stack else self._seeds(tree, most // 2)

@@ -15,7 +15,7 @@ import numpy as np
 
 from streamfm.arrays import Column, Flags, Ints, Strings
 from streamfm.errors import CountOnlyError, UsageError
-from streamfm.inputs import PatternBlock
+from streamfm.inputs.blocks import PatternBlock
 from streamfm.pipeline.backend import Backend, Batch, Operation, Part
 from streamfm.pipeline.costs import PATTERN_BYTES
 from streamfm.storage.scratch import Parked

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from streamfm.errors import IndexChangedError, UsageError
-from streamfm.inputs import PatternBlock
+from streamfm.inputs.blocks import PatternBlock
 from streamfm.pipeline.backend import Backend, Traffic
 from streamfm.pipeline.info import Stats
 from streamfm.queries.batches import batches

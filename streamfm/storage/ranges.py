@@ -102,6 +102,7 @@ class Medium:
 
 
 DISK = Medium(latency=8e-6, bandwidth=1024e6)
+_FEW = 16
 
 
 def plan_fetches(wanted: Ranges, medium: Medium, buffer: int) -> Ranges:
@@ -109,10 +110,13 @@ def plan_fetches(wanted: Ranges, medium: Medium, buffer: int) -> Ranges:
 
     Gaps within the medium's reach are read through, so a dense read becomes one long fetch that
     streams. A sparse read that fits the buffer is spread over the lanes that would stand idle.
+    A few ranges, as in a step of a walk, are worth a lane each for far narrower gaps.
     """
     fetches = wanted.merged(medium.reach)
     lanes = medium.lanes(buffer)
     count = min(lanes, fetches.total // medium.reach)
+    if len(wanted) <= min(_FEW, lanes):
+        count = max(count, len(wanted.merged(medium.reach // _FEW)))
     if count > len(fetches) and wanted.total <= min(buffer, fetches.total // 2):
         fetches = _parted_at_widest_gaps(wanted.merged(), count)
     if medium.stripe and buffer >= 2 * medium.stripe:
