@@ -10,17 +10,21 @@ import numpy as np
 import pytest
 import zstandard
 
-from streamfm.arrays import offsets_of
+from streamfm import open_index
+from streamfm.arrays import Strings, offsets_of
 from streamfm.build.layout import Layout
 from streamfm.build.spool import Draft, assemble
-from streamfm.errors import IndexFormatError
-from streamfm.format import bwt, codecs, samples, tables
+from streamfm.errors import IndexFormatError, MemoryBudgetError
+from streamfm.format import bwt, codecs, records, samples, tables
 from streamfm.format.header import MAX_ROWS, Codec, Header, Kind, Section, directory_bytes
 from streamfm.format.pieces import BadPiece, Chunk, checksum, piece_ranges, seed_of
+from streamfm.inspection import read_records, verify
+from streamfm.shards.manifest import Manifest
 from tests.build.support import build
 from tests.cases import write_index
 from tests.core.reader import Reader
 from tests.core.test_damage import faults
+from tests.shards.support import dna_case, write_collection
 
 GOLDEN = sorted(p for p in (Path(__file__).parents[1] / "golden").glob("v*/*.sfm") if p.is_file())
 GUARD = 0x5A
@@ -199,9 +203,9 @@ def twins(request, tmp_path):
     rng, made = random.Random(1), []
     for name, store_text in ("one", False), ("other", False), ("storing", True):
         text = bytes(rng.sample(b"ACGT" * 100, 400))
-        records = [text[: (cut := rng.randrange(70, 300))], text[cut:]]
+        texts = [text[: (cut := rng.randrange(70, 300))], text[cut:]]
         own = replace(layout, store_text=store_text)
-        made.append(write_index(tmp_path / name, records, request.param, own).read_bytes())
+        made.append(write_index(tmp_path / name, texts, request.param, own).read_bytes())
     return made
 
 
@@ -263,3 +267,81 @@ def test_a_forged_index_is_not_appended_to(tmp_path, section):
     )
     with pytest.raises(IndexFormatError, match="piece 0 of"):
         build(path, [b"cabana"], layout=layout, append=True)
+
+
+@pytest.mark.parametrize("kind", [Kind.TABLE, Kind.B, Kind.SUFFIX_SAMPLES, Kind.TEXT])
+def test_a_header_whose_pieces_would_decode_past_any_plan(twins, kind):
+    header = Header.unpack(twins[2], "x")
+    sections = [replace(s, shift=21) if s.kind == kind else s for s in header.sections]
+    fitted = [replace(s, pieces=header.pieces_in(s.kind, s.shift, s.spacing)) for s in sections]
+    with pytest.raises(IndexFormatError, match=f"impossible sizes for {header[kind].name}"):
+        Header.unpack(replace(header, sections=tuple(fitted)).pack(), "x")
+
+
+@pytest.mark.parametrize(
+    "change", [{"size": 5}, {"head": 1}, {"store_text": True}, {"sample_spacing": 8}]
+)
+async def test_a_manifest_that_disagrees_with_its_shard(tmp_path, change):
+    case = dna_case(1, records=2)
+    case.layout = replace(case.layout, lookup_length=7)
+    path = await write_collection(tmp_path / "c", case, 200) / "manifest.json"
+    sound = Manifest.unpack(path.read_bytes(), "m")
+    if change.keys() & {"size", "head"}:
+        change = {"shards": (sound.shards[0], replace(sound.shards[1], **change))}
+    path.write_bytes(replace(sound, **change).pack())
+    assert "not the shard that the manifest lists" in [fault async for fault in verify(path)][-1]
+    async with open_index(path) as index:
+        with pytest.raises(IndexFormatError, match="not the shard that the manifest lists"):
+            await index.count(["A"])
+
+
+async def test_verify_adds_up_a_manifest(tmp_path):
+    path = await write_collection(tmp_path / "c", dna_case(1, records=2), 200) / "manifest.json"
+    sound = Manifest.unpack(path.read_bytes(), "m")
+    for change in {"unmatchable": 1}, {"sections": {"B": 1}}, {"format_version": 1}:
+        path.write_bytes(replace(sound, **change).pack())
+        (fault,) = [fault async for fault in verify(path)]
+        assert "its totals are not those of its shards" in fault
+
+
+async def test_records_that_reach_past_the_text(twins, tmp_path):
+    (tmp_path / "x").write_bytes(rebuilt(twins[0], records=1))
+    with pytest.raises(IndexFormatError, match="impossible records"):
+        [block async for block in read_records(tmp_path / "x")]
+
+
+async def test_a_manifest_that_would_parse_past_the_budget(tmp_path):
+    path = await write_collection(tmp_path / "c", dna_case(1, records=2), 200) / "manifest.json"
+    sound = Manifest.unpack(path.read_bytes(), "m")
+    path.write_bytes(replace(sound, sections=dict.fromkeys(map(str, range(99_999)), 0)).pack())
+    with pytest.raises(MemoryBudgetError, match="this manifest") as refusal:
+        await open_index(path, memory="20M")
+    async with open_index(path, memory=str(refusal.value).split('"')[1]) as index:
+        assert (await index.info()).records == 2
+
+
+@pytest.mark.parametrize(("count", "size"), [(1, 30 << 20), (40, 1 << 20)])
+async def test_names_that_would_expand_past_the_budget(tmp_path, count, size):
+    sound = write_index(tmp_path / "x", [b"ACGT" * 15 + b"GGG"] * count).read_bytes()
+    name, length, compressor = Strings.of([bytes(size)]), np.array([63]), zstandard.ZstdCompressor()
+    named = [
+        records.encode(records.Records(np.array([n]), np.array([64 * n]), length, name), compressor)
+        for n in range(count)
+    ]
+    (tmp_path / "x").write_bytes(rebuilt(sound, lambda n, own: named + own[-1:] if n == 7 else own))
+    async with open_index(tmp_path / "x", memory="32M", threads=1) as index:
+        with pytest.raises(MemoryBudgetError, match="too much for the budget"):
+            await index.locate(["GGG"])
+    async with open_index(tmp_path / "x", memory="1G", threads=1) as index:
+        assert len(await index.locate(["GGG"])) == count
+
+
+async def test_tables_by_which_every_string_occurs_do_not_branch_for_ever(tmp_path):
+    layout = Layout((128,), 0, table_shift=6, bwt_shift=7)
+    sound = write_index(tmp_path / "x", dna_case(1).records, layout=layout).read_bytes()
+    steep = [tables.Encoder(0).piece(0, np.full(64, 128))] * 4
+    (tmp_path / "x").write_bytes(rebuilt(sound, lambda n, own: steep if n == 1 else own))
+    async with open_index(tmp_path / "x", resident=0) as index:
+        for pattern in "N" * 8, "N" * 40:
+            with pytest.raises(IndexFormatError, match="same rows to different strings"):
+                await index.count([pattern], degenerate=True)

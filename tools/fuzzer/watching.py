@@ -3,6 +3,7 @@
 import asyncio
 import faulthandler
 import gc
+import logging
 import mmap
 import os
 import re
@@ -31,6 +32,7 @@ def watch(trials: Trials, cases: Sequence[int]) -> int:
     """Prints each finding and a summary, and returns the number of findings."""
     began = time.monotonic()
     warnings.simplefilter("error", RuntimeWarning)  # numpy warns of overflows
+    logging.disable(logging.WARNING)
     uvloop.run(_check_sound(trials))
     gc.freeze()
     tally, ready = np.frombuffer(mmap.mmap(-1, 32), np.int64), time.monotonic()
