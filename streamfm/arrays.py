@@ -19,6 +19,7 @@ Flags = NDArray[np.bool_]
 NO_INTS: Ints = np.empty(0, np.int64)
 
 
+_LARGEST_MASK = 1 << 22
 SCALE = 10_000  #: a fraction has four decimals
 
 
@@ -35,6 +36,14 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     values = np.repeat(starts - offsets[:-1], lengths)
     values += np.arange(offsets[-1])
     return values
+
+
+def masked(data: Bytes, starts: Ints, ends: Ints) -> Bytes:
+    """A copy of some ascending, disjoint ranges. It takes time and memory for the gaps too."""
+    sizes = np.diff(np.column_stack([starts, ends]).ravel())
+    mask = np.tile([True, False], len(starts))[:-1].repeat(sizes)
+    picked: Bytes = data[starts[0] : ends[-1]][mask]
+    return picked
 
 
 def cache_aligned(size: int) -> Bytes:
@@ -125,6 +134,9 @@ class Strings:
         """A copy of these ranges of `data`."""
         lengths = ends - starts
         offsets = offsets_of(lengths)
+        in_order = len(starts) > 1 and bool((ends[:-1] <= starts[1:]).all())
+        if in_order and ends[-1] - starts[0] <= min(4 * offsets[-1], _LARGEST_MASK):
+            return Strings(masked(self.data, starts, ends), offsets)
         data = np.empty(offsets[-1], np.uint8)
         for first, last in runs(offsets, 1 << 17):  # the index of a byte takes eight
             one = slice(starts[first], ends[first])

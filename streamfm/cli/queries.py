@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import asdict
 from typing import Any
@@ -24,7 +24,7 @@ from streamfm.cli.reading import PatternReader
 from streamfm.cli.rows import table
 from streamfm.cli.runner import Invocation, announcing_compilation, drain, importing
 from streamfm.errors import MemoryBudgetError, UsageError
-from streamfm.inputs import patterns_from_arguments
+from streamfm.inputs import PatternBlock, patterns_from_arguments
 from streamfm.inputs.allowance import without
 from streamfm.pipeline.index_file import IndexFile
 from streamfm.queries import explain as steps
@@ -52,8 +52,11 @@ async def answer(
     ) as session:
         query = query.checked(session.backend)
         show_work(invocation, session)
+        blocks = reader.blocks(session.backend, allow_codes=allow_codes)
+        if least := options.get("min_length"):
+            blocks = _warning_of_short(blocks, least, invocation.console.warn)
         async with (
-            aclosing(reader.blocks(session.backend, allow_codes=allow_codes)) as patterns,
+            aclosing(blocks) as patterns,
             aclosing(session.answers(query, patterns)) as answers,
         ):
             async for answer in answers:
@@ -70,6 +73,19 @@ async def answer(
                 f"--max-hits {max_hits} left out hits of {plural(cut_short, 'pattern')}; "
                 "`streamfm count` gives the full numbers"
             )
+
+
+async def _warning_of_short(
+    blocks: AsyncGenerator[PatternBlock], least: int, warn: Callable[[str], None]
+) -> AsyncGenerator[PatternBlock]:
+    """Passes the patterns on, and at their end says how many are too short to have a row."""
+    short = total = 0
+    async with aclosing(blocks):
+        async for block in blocks:
+            short, total = short + int((block.patterns.lengths < least).sum()), total + len(block)
+            yield block
+    if short:
+        warn(f"patterns shorter than --min-length {least}, with no match: {short:,} of {total:,}")
 
 
 def _rows(query: Query[Any, Any], answer: Answer[Any], as_json: bool) -> Iterator[memoryview]:

@@ -10,7 +10,7 @@ from zstandard import ZstdDecompressor, ZstdError
 from streamfm.arrays import Bytes, Ints
 from streamfm.format.header import MAX_SHIFT, Section
 from streamfm.format.pieces import Chunk, bad_piece
-from streamfm.jit import inline, kernel, load_word
+from streamfm.jit import inline, lean_kernel, load_word, unsigned
 
 #: The columns of a list of frames, which has a row per piece. A size of 0 stands for no frame.
 START, END, SIZE = range(3)
@@ -33,11 +33,12 @@ def note(frames: Ints, piece: int, start: int, end: int, size: int) -> None:
 
 def expand(section: Section, chunk: Chunk, frames: Ints, out: Bytes | None = None) -> Bytes:
     """The contents of the frames, end to end, at the start of `out` if that is given."""
-    joined, size, fault = _join(chunk.data, frames)
+    joined = np.empty(chunk.offsets[-1] - chunk.offsets[0], np.uint8)
+    length, size, fault = _join(chunk.data, frames, joined)
     out = np.empty(size, np.uint8) if out is None else out[:size]
     if fault >= 0:
         raise bad_piece(section, chunk.numbers[fault], "has a zstd frame of the wrong size")
-    if size and not _fills(joined, out):
+    if size and not _fills(joined[:length], out):
         for piece in range(len(chunk) if len(chunk) > 1 else 0):  # to name the one at fault
             expand(section, chunk.slice(piece, piece + 1), frames[piece : piece + 1])
         raise bad_piece(section, chunk.numbers[0], "has a broken zstd frame")
@@ -70,20 +71,16 @@ def _stated_size(data: Bytes, start: int, end: int) -> int:
     return word if width == 8 else (word & ((1 << (8 * width)) - 1)) + 256 * (width == 2)
 
 
-@kernel
-def _join(data: Bytes, frames: Ints) -> tuple[Bytes, int, int]:
-    """The frames end to end, the size of their contents, and the first at fault or else -1."""
+@lean_kernel
+def _join(data: Bytes, frames: Ints, joined: Bytes) -> tuple[int, int, int]:
+    """Lays the frames end to end. Returns their length, their contents' and one at fault or -1."""
     length = size = 0
     for piece in range(len(frames)):
         if frames[piece, SIZE]:
             start, end = frames[piece, START], frames[piece, END]
             if _stated_size(data, start, end) != frames[piece, SIZE]:
-                return data[:0], 0, piece
+                return 0, 0, piece
+            for at in range(end - start):
+                joined[unsigned(length + at)] = data[unsigned(start + at)]
             length, size = length + end - start, size + frames[piece, SIZE]
-    joined, at = np.empty(length, np.uint8), 0
-    for piece in range(len(frames)):
-        source, target = data[frames[piece, START] : frames[piece, END]], joined[at:]
-        for i in range(len(source)):
-            target[i] = source[i]
-        at += len(source)
-    return joined, size, -1
+    return length, size, -1

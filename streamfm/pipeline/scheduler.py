@@ -39,6 +39,7 @@ Gather = Callable[[list[Portion], Chunk], None]
 Start = Callable[[Context, Any, Quota], Task[R]]
 
 _CHUNK_REQUESTS = 1 << 15  # beside so many, what Python spends on a chunk is small
+_BUCKET_REQUESTS = 1 << 11  # of one spilled run
 _MOST_ALLOWANCE = 256 * MIB
 _LEAST_ARENA = 32 * MIB  # a small job reserves no more than this, and 32 times what it expects
 
@@ -211,12 +212,17 @@ class _Job:
         return Arena(slots, transit // SLOT_BYTES, threads, store.resources.scratch)
 
     def _asked_of(self, section: Section) -> Asked:
-        """Where requests are dense, smaller chunks pay for themselves by staying in the cache."""
+        """Where requests are dense, narrow buckets pay for themselves by staying in the cache.
+
+        But a short run needs wide ones, or it would not fill its blocks.
+        """
         if section not in self._asked:
-            most = pieces_within(section, self._store.memory.chunk)
-            dense = max(most // 4, section.pieces * _CHUNK_REQUESTS // self._steps, 1)
+            memory, most = self._store.memory, pieces_within(section, self._store.memory.chunk)
             per_run = min(self._context.run_steps, self._steps // len(self._slots))
-            self._asked.setdefault(section, Asked.empty(section, min(most, dense), per_run))
+            dense = max(most // 4, section.pieces * _CHUNK_REQUESTS // self._steps, 1)
+            filled = section.pieces * _BUCKET_REQUESTS // max(per_run, 1) * self._spilled
+            width = max(min(most, dense), min(filled, pieces_within(section, memory.widest_chunk)))
+            self._asked.setdefault(section, Asked.empty(section, width, per_run))
         return self._asked[section]
 
     async def _passes(self) -> None:

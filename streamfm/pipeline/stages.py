@@ -10,7 +10,7 @@ import numpy as np
 
 from streamfm.arrays import NO_INTS, Ints, offsets_of, runs
 from streamfm.format.header import Kind, Section
-from streamfm.jit import kernel, leading_zeros, lean_kernel, unsigned
+from streamfm.jit import leading_zeros, lean_kernel, unsigned
 from streamfm.pipeline.arena import Filed
 from streamfm.pipeline.tasks import Context, Quota, Wait, Work
 from streamfm.search.direct import search_directly
@@ -117,7 +117,7 @@ class Search(Work):
         if not self._kind or not len(progress.steps):
             return
         bits, margin = WEEDING[context.head.header.alphabet.kind]
-        early = _early_steps(progress.intervals, progress.steps, bits, margin)
+        _early_steps(progress.intervals, bits, margin, early := progress.steps.copy())
         self._later, self._stops = progress.steps - early, progress.cursors - early
         if self._kind not in context.weeding:
             later = int(self._later.sum()) / quota.fraction
@@ -169,7 +169,8 @@ class Search(Work):
         arena, bounds, dropped = context.arena, _NO_TRACE, False
         for run in pending:
             if not run.skipped:
-                bounds, dropped = _exact_bounds(self.progress.intervals, run.patterns), False
+                bounds, dropped = np.empty((len(run.patterns), 4), np.int64), False
+                _exact_bounds(self.progress.intervals, run.patterns, bounds)
             if not run.filed:
                 run.filed, bounds = self._narrow(context, run, bounds, None)
             elif dropped:
@@ -193,13 +194,13 @@ class Search(Work):
         level, finer = context.head.levels[self._stage : self._stage + 2]
         section, steps = context.section_after(self._stage), len(run.lanes.columns)
         bounds, sheet = np.empty_like(before), new_sheet()
-        close = finer.cover * finer.spacing if self.sharing else _NEVER
         joined = self.joined_steps if section.kind == Kind.B and not self.weeding else 0
         spare = min(2 * steps + MAX_WHOLE, context.arena.run_requests // 2) if joined else 0
 
         def fill(filer: Filer) -> None:
             # `follow` reads requests of one slot, and large ones would waste much of a small block.
             slots = 1 if joined else min(MOST_SLOTS, (1 + (1 << filer.block_shift)) // 2)
+            close = max(1, slots // 2) * finer.cover * finer.spacing if self.sharing else _NEVER
             following = Next(finer, slots * finer.cover, close, joined, np.array([spare]))
             bounds[:] = before
             if answers is None:
@@ -245,40 +246,41 @@ class Search(Work):
         self._runs = []
 
 
-@kernel
-def _exact_bounds(intervals: Ints, patterns: Ints) -> Ints:
-    bounds = np.empty((len(patterns), 4), np.int64)
+@lean_kernel
+def _exact_bounds(intervals: Ints, patterns: Ints, bounds: Ints) -> None:
     for n in range(len(patterns)):
         bounds[n, 0] = bounds[n, 1] = intervals[unsigned(patterns[n]), START]
         bounds[n, 2] = bounds[n, 3] = intervals[unsigned(patterns[n]), END]
-    return bounds
 
 
-@kernel
-def _early_steps(intervals: Ints, steps: Ints, bits: float, margin: int) -> Ints:
-    early = np.empty_like(steps)
+@lean_kernel
+def _early_steps(intervals: Ints, bits: float, margin: int, steps: Ints) -> None:
+    """Lowers the steps to those that weed."""
     for p in range(len(steps)):
         size = max(intervals[p, END] - intervals[p, START], 1)
-        early[p] = min(steps[p], int((64 - leading_zeros(size)) / bits) + margin)
-    return early
+        steps[p] = min(steps[p], int((64 - leading_zeros(size)) / bits) + margin)
 
 
-@kernel
 def _longest_first(steps: Ints, long: int) -> tuple[Ints, int]:
     """The patterns that have steps, in that order, and how many have more than `long`."""
-    top = min(long + 1, steps.max())
-    places = np.zeros(top + 2, np.int64)
+    top, order = min(long + 1, int(steps.max())), np.empty(np.count_nonzero(steps), np.int64)
+    _sort_by_steps(steps, places := np.zeros(top + 2, np.int64), order)
+    return order, int(places[0]) * (top > long)
+
+
+@lean_kernel
+def _sort_by_steps(steps: Ints, places: Ints, order: Ints) -> None:
+    """A counting sort. It leaves in `places` where each number of steps ends, from the highest."""
+    top = len(places) - 2
     for own in steps:
         places[unsigned(top - min(own, top) + 1)] += 1
-    longer = places[1] * (top > long)
-    places = places.cumsum()
-    order = np.empty(places[top], np.int64)
+    for place in range(top):
+        places[place + 1] += places[place]
     for p in range(len(steps)):
         if steps[p]:
             rank = unsigned(top - min(steps[p], top))
             order[unsigned(places[rank])] = p
             places[rank] += 1
-    return order, longer
 
 
 @lean_kernel

@@ -128,17 +128,10 @@ class Probing:
         while self._strides:
             wide = self._wide
             stride = max(_WIDE_SYMBOLS // windows.step, 1) if wide else self._strides[0]
-            self._probes, starts, ends, self._next = _probe(
-                windows,
-                self._open,
-                self.found,
-                self._mirrored,
-                self._next,
-                stride,
-                wide,
-                self._reach,
-                self._most,
-            )
+            out = np.empty((4, min(self._most, windows.offsets[-1] - self._next)), np.int64)
+            state = self._open, self.found, self._mirrored, self._next
+            count, self._next = _probe(windows, *state, stride, wide, self._reach, out)
+            self._probes, (starts, ends) = out[:2, :count].copy(), out[2:, :count]
             kind = f"probes {len(self._strides) + wide}"
             if self._next >= windows.offsets[-1]:
                 self._next, self._wide, self._strides = 0, False, self._strides[not wide :]
@@ -216,7 +209,7 @@ def _first_from(windows: Windows, span: int, window: int, place: int) -> int:
     return window
 
 
-@kernel
+@lean_kernel
 def _probe(
     windows: Windows,
     open_: Ints,
@@ -226,21 +219,14 @@ def _probe(
     stride: int,
     wide: bool,
     reach: bool,
-    most: int,
-) -> tuple[Ints, Ints, Ints, int]:
-    """At most `most` probes from window `at` on: their spans and windows, starts, ends, and the
-    next.
+    out: Ints,
+) -> tuple[int, int]:
+    """Fills `out` with probes from window `at` on. Returns how many, and the next window.
 
-    Wide probes end with each run of open windows, and the others begin with it.
+    Its rows are their spans, windows, starts and ends. Wide probes end with each run of open
+    windows, and the others begin with it.
     """
-    total = windows.offsets[-1]
-    most = min(most, total - at)
-    probes, starts, ends = (
-        np.empty(2 * most, np.int64),
-        np.empty(most, np.int64),
-        np.empty(most, np.int64),
-    )
-    span, count = int(np.searchsorted(windows.offsets, at, "right")) - 1, 0
+    total, most, span, count = windows.offsets[-1], out.shape[1], 0, 0
     while count < most:
         at = first_bit(open_, at, total, 0)
         if at == total:
@@ -251,20 +237,19 @@ def _probe(
         end = first_bit(open_, at, last, -1)
         window = at + (end - at - 1) % stride if wide else at
         after = total - 1 - end if mirrored and 2 * end >= total else end
-        tail = (
-            end == last or shift_right(found[unsigned(after >> 6)], after) & 1
-        )  # else it is likely absent too
+        # Before a window that is absent, the run's last is likely absent too, and is left for now.
+        tail = end == last or shift_right(found[unsigned(after >> 6)], after) & 1
         while at < end and count < most:
-            probes[2 * count], probes[2 * count + 1] = span, window
-            starts[count] = _start_of(windows, span, at if reach else window)
+            out[0, count], out[1, count] = span, window
+            out[2, count] = _start_of(windows, span, at if reach else window)
             if windows.edges.shape[1]:
-                ends[count] = windows.edges[1, window]
+                out[3, count] = windows.edges[1, window]
             else:
-                ends[count] = _start_of(windows, span, window) + windows.sizes[unsigned(span)]
+                out[3, count] = _start_of(windows, span, window) + windows.sizes[unsigned(span)]
             count, at, window = count + 1, window + 1, window + stride
             if window >= end:
                 at, window = at if tail else end, end - 1
-    return probes[: 2 * count], starts[:count], ends[:count], at
+    return count, at
 
 
 @lean_kernel
@@ -280,7 +265,7 @@ def _settle(
     """Closes the windows that the probes have proved present or absent."""
     total, spans = windows.offsets[-1], len(windows.offsets) - 1
     for probe in range(len(cursors)):
-        span, window = probes[2 * probe], probes[2 * probe + 1]
+        span, window = probes[0, probe], probes[1, probe]
         first, end = _first_from(windows, span, window, cursors[probe]), window + 1
         if first >= end:
             _fill(open_, window, first, 0)
@@ -300,10 +285,14 @@ def _settle(
                     _fill(open_, total - end, total - first, 0)
 
 
-@kernel
 def count_bits(bits: Ints, offsets: Ints) -> Ints:
     """How many bits are set from each offset up to the next."""
-    counts = np.zeros(len(offsets) - 1, np.int64)
+    _count_bits(bits, offsets, counts := np.zeros(len(offsets) - 1, np.int64))
+    return counts
+
+
+@lean_kernel
+def _count_bits(bits: Ints, offsets: Ints, counts: Ints) -> None:
     for n in range(len(counts)):
         first, end = offsets[n], offsets[n + 1]
         while first < end:
@@ -312,7 +301,6 @@ def count_bits(bits: Ints, offsets: Ints) -> Ints:
                 bits[first >> 6] & (shift_right(-1, first - stop) << (first & 63))
             )
             first = stop
-    return counts
 
 
 @kernel

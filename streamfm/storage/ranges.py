@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Flags, Ints, ranges
+from streamfm.arrays import Bytes, Ints, masked, ranges
 
 #: Bytes of block per range above which copying slices is quicker than building a mask.
 SLICING_STRIDE = 2048
@@ -73,9 +73,7 @@ class Ranges:
         if len(inside) * SLICING_STRIDE <= len(block):
             slices = map(slice, starts.tolist(), ends.tolist())
             return np.concatenate(list(map(block.__getitem__, slices)))
-        runs = np.diff(np.column_stack([starts, ends]).ravel(), prepend=0)
-        mask: Flags = np.repeat(np.tile([False, True], len(inside)), runs)
-        return block[: len(mask)][mask]
+        return masked(block, starts, ends)
 
 
 #: The memory that one open connection is reckoned to take.

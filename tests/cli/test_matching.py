@@ -88,3 +88,10 @@ def test_stored_text_comes_back_as_it_was(cli, shards):
         ["KM", "gattaca", "Nn", "ACGTacgtRYKMgattacaNn"],
         ["tt", "GATTACA", "sw", "ttGATTACAsw"],
     ]
+
+
+def test_patterns_too_short_for_a_match_are_counted_aloud(cli):
+    result = cli("matches dna.sfm -e GATT -e GATTACA --min-length 5 --forward-only")
+    assert result.rows == [["GATTACA", "0", "7", "2"]]
+    assert "shorter than --min-length 5, with no match: 1 of 2" in result.err
+    assert "shorter" not in cli("matches dna.sfm -e GATT --min-length 4").err
