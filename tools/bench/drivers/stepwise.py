@@ -22,11 +22,11 @@ from streamfm.format import bwt, tables
 from streamfm.format.header import PAGE_PIECES, Kind
 from streamfm.format.pieces import page_ranges, piece_ranges
 from streamfm.format.tables import place_of
+from streamfm.index.public import session_of
 from streamfm.pipeline.scheduler import Scheduler
 from streamfm.search.bounds import Level
 from streamfm.search.gather import rank_in_cell
-from streamfm.search.head import Progress
-from streamfm.search.head import Spans
+from streamfm.search.head import Progress, Spans, begin
 from tools.bench.drivers import finish, read_lines
 
 CHUNK_PIECES = 32
