@@ -184,8 +184,10 @@ class RedisOrigin(Origin):
 
     async def _persist(self, action: Callable[[], Awaitable[Any]]) -> Any:
         """Tries until it works. Once stopping, a failure gives None."""
-        pause = 0.05
+        pause, task = 0.05, asyncio.current_task()
         while True:
+            if task and task.cancelling():  # the client's `wait_for` can swallow that, before 3.12
+                raise asyncio.CancelledError
             try:
                 result = await action()
             except (RedisError, OSError) as error:

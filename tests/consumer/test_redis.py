@@ -1,7 +1,7 @@
 import asyncio
 import re
 import signal
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -164,6 +164,23 @@ async def test_a_storage_fault_is_retried_but_not_for_ever(
         await wait(until, lambda: "again in" in caplog.text)
         http_server.faults.clear()
         assert (await wait(redis_server.replies, 2))["passing"] == {"count": 1}
+
+
+async def test_stopping_outlasts_a_client_that_swallows_a_cancellation(
+    redis_server, genome, monkeypatch
+):
+    renewing = asyncio.Event()
+
+    async def renew(_):
+        if not renewing.is_set():
+            renewing.set()
+            with suppress(asyncio.CancelledError):
+                await asyncio.sleep(60)
+
+    monkeypatch.setattr(streams.RedisOrigin, "_renew", renew)
+    async with asyncio.timeout(30), serving(genome.path, redis_server.url):
+        await renewing.wait()
+    assert asyncio.all_tasks() == {asyncio.current_task()}
 
 
 async def test_trimming_spares_what_another_group_needs(redis_server, genome):
