@@ -6,13 +6,13 @@ import csv
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 from streamfm.inputs.document import LONGEST_ENTRY, Document
 from streamfm.inputs.fields import Malformed, Row, listed, no_such_field, wanted_fields
 from streamfm.inputs.formats import suffix_of
-from streamfm.inputs.primers import is_sequence
+from streamfm.inputs.primers import is_labelled, is_sequence
 
 #: The header is looked for in this many rows, and columns of sequences are judged by this many.
 _TITLE_ROWS, _JUDGED_ROWS = 20, 200
@@ -41,7 +41,14 @@ class _Start(NamedTuple):
         return sum(map(bool, self.cells))
 
     def named(self, name: str) -> list[int]:
-        """The places of the cells with this name, or else with it in another case."""
+        """The places of the cells with this name, or else with it in another case.
+
+        A number that could be a column's is a name only in a row that counts upwards.
+        """
+        if name.isdecimal() and len(name) < 9 and 0 < int(name) <= len(self.cells):
+            pairs = (str(int(name) - 1), name), (name, str(int(name) + 1))
+            if not set(pairs) & set(pairwise(self.cells)):
+                return []
         alike = [n for n, cell in enumerate(self.cells) if cell.casefold() == name.casefold()]
         return [place for place in alike if self.cells[place] == name] or alike
 
@@ -151,7 +158,8 @@ def _sequence_places(rows: list[_Start], alphabet: str) -> list[int]:
     """The columns in which most cells are sequences, from the first one that is."""
     places = []
     for place in range(max((len(row.cells) for row in rows), default=0)):
-        marks = [is_sequence(row.cell(place), alphabet) for row in rows if row.cell(place)]
+        cells = filter(None, (row.cell(place) for row in rows))
+        marks = [is_sequence(cell, alphabet) for cell in cells if not is_labelled(cell)]
         if any(marks[:_TITLE_ROWS]) and 2 * sum(marks) > len(marks) - min(marks.index(True), 2):
             places.append(place)
     return places
@@ -165,6 +173,7 @@ def _of_primers(
         number
         for number, row in enumerate(rows)
         if is_sequence(row.cell(place), reading.alphabet, loosely=True)
+        or is_labelled(row.cell(place))
     )
     least = min(2, rows[first].filled)
     above = [row for row in rows[:first] if row.cell(place) and row.filled >= least]

@@ -23,6 +23,8 @@ Row = tuple[int, Any, bytes]
 SEARCHED = 100_000
 #: This many entries wait for a field to turn up, so that a refusal follows no rows of zeros.
 _WITHHELD = 1000
+#: A file's only entry with more values than this is likely a wrapper around the true entries.
+_FEW_VALUES = 10
 _KEYS_SHOWN, _KEY_WIDTH, _DEEPEST_SHOWN = 12, 40, 4
 
 
@@ -89,6 +91,8 @@ def parse_rows(
             waiting.clear()
     if picker.unseen and picker.count:
         raise picker.refusal()
+    if picker.count == 1 and picker.first_values > _FEW_VALUES:
+        picker.doubt_wrapping()
     yield from waiting
 
 
@@ -101,7 +105,11 @@ class _Picker:
         self._prefix = os.fsencode(document.name).replace(b"%", b"%%") + b":%d"
         self._keys: dict[str, None] = {}
         self.unseen = dict.fromkeys(self._fields + ([(id_field,)] if id_field else []))
-        self.count = 0
+        self.count = self.first_values = 0
+        asked = self._reading.options.fields
+        #: The paths within which a field lies, and those of them that are no field themselves.
+        self._outer = {name[:at] for name in asked for at in range(len(name)) if name[at] == "."}
+        self._passed = sorted(self._outer - set(asked))
 
     def take(self, rows: list[Row]) -> Parsed:
         texts: list[bytes] = []
@@ -120,6 +128,10 @@ class _Picker:
             self.count += 1
             if self.unseen:
                 self._note_keys(entry)
+            if self._passed and self.count <= SEARCHED:
+                self._doubt_passed(number, entry)
+            if self.count == 1:
+                self.first_values = len(values)
             if is_sequence:
                 values = [value.strip().translate(None, b"\r\n") for value in values]
             if len(values) == 1 or not for_patterns:
@@ -162,7 +174,7 @@ class _Picker:
                     values.append(_encode(value))
                     break
                 if found := _follow(entry, name):
-                    values += _strings(found, name)
+                    values += _strings(found, name, name in self._outer)
                     break
             else:
                 continue
@@ -181,10 +193,29 @@ class _Picker:
             return None
         if self.unseen and (self._id_field,) not in self._fields:
             self.unseen.pop((self._id_field,), None)
+        if len(found) > 1:
+            self.doubt_wrapping()
         name = found[0]
         if name is None or isinstance(name, (str, bytes)):
             return name if name is None else _encode(name)
         return _encode(json.dumps(_plain(name), ensure_ascii=False, default=str))
+
+    def doubt_wrapping(self) -> None:
+        self._reading.warn_once(
+            "wrapped",
+            f"{self._document.place()}: the items of a list are taken together, as one entry. To "
+            "take each alone, make that list the whole file, as `jq .KEY` does.",
+        )
+
+    def _doubt_passed(self, number: int, entry: Any) -> None:
+        """Warns of text on the way to a field, as where a chat mixes strings and parts."""
+        for path in self._passed:
+            if any(type(value) is str for value in _follow(entry, path)):
+                self._reading.warn_once(
+                    "passed",
+                    f"{self._document.place(number)}: '{printable(path)}' holds text itself, which "
+                    f"is not read. Add --field {printable(path)}.",
+                )
 
     def _note_keys(self, entry: Any) -> None:
         if len(self._keys) <= _KEYS_SHOWN:
@@ -211,7 +242,7 @@ def _follow(value: Any, path: str) -> list[Any]:
     return []
 
 
-def _strings(values: list[Any], path: str) -> Iterator[bytes]:
+def _strings(values: list[Any], path: str, parts_are_read: bool) -> Iterator[bytes]:
     for value in values:
         if type(value) in (str, bytes):
             yield _encode(value)
@@ -219,13 +250,15 @@ def _strings(values: list[Any], path: str) -> Iterator[bytes]:
             if value and all(type(item) is Number and _is_byte(item) for item in value):
                 yield bytes(map(int, value))  # as journald writes what is not text
             else:
-                yield from _strings(value, path)
+                yield from _strings(value, path, parts_are_read)
         elif isinstance(value, dict):
+            if parts_are_read:
+                continue
             inner = listed(keys_of(value, f"{path}."))
-            raise ValueError(f"the field '{printable(path)}' has parts. Give --field one: {inner}.")
+            raise ValueError(f"the field '{printable(path)}' has parts. Add a --field of: {inner}.")
         elif value is not None and value == value:  # NaN stands for null
             raise ValueError(
-                f"the field '{printable(path)}' is not a string. Mend it, or use --field."
+                f"the field '{printable(path)}' is not a string. Mend it, or change --field."
             )
 
 

@@ -76,6 +76,8 @@ class _Parser:
             if self._line or line.startswith(b">"):
                 raise self._no_entry(number)
             self._stray = self._stray or number  # a release starts with a page about itself
+            if line.startswith((b"ORIGIN", b"SQ ", b"//")):
+                raise self._no_entry(self._stray)
 
     def _annotate(self, line: bytes) -> None:
         if self._keep:

@@ -19,6 +19,9 @@ _DASH = " *+(?:-|\N{EN DASH}|\N{MINUS SIGN})? *+"
 _ENDS = re.compile(
     f"(?:5?{_PRIME}{_DASH})?(?:/5[^/]+/)?([A-Za-z ]++)(?:/3[^/]+/)?(?:{_DASH}3?{_PRIME})?".encode()
 )
+#: What order forms write in and around an oligo, as in FAM-GGC*G[Phos]AC/ZEN/C-BHQ1.
+_INNER_MARKS = re.compile(r"/[^/]+/|\[[^\]]+\]|\([^)]+\)|[*+ ]")
+_LABELLED = re.compile(r"(?i)(?:.*-)?[ACGTURYKMSWBDHVNI]{8,}(?:-.*)?")
 _NO_BREAK = "\N{NO-BREAK SPACE}".encode()
 #: Sequences are spaced in codons or in tens. Longer groups may be sequences of their own.
 _LONGEST_GROUP = 10
@@ -45,6 +48,12 @@ def is_plain_line(line: bytes, alphabet: str) -> bool:
         return not text.upper().translate(None, _CODES)
     is_one_case = text.isupper() or text.islower()
     return is_one_case and text.rstrip(b"*").isalpha() and not line.startswith((b"LOCUS ", b"ID "))
+
+
+def is_labelled(cell: str) -> bool:
+    """Whether a cell is an oligo with dyes or modifications. Some stand for a base, so all stay."""
+    bare = _INNER_MARKS.sub("", cell) if len(cell) < 1000 else ""
+    return bool(_LABELLED.fullmatch(bare)) and not is_sequence(cell, "dna")
 
 
 def is_sequence(cell: str | bytes, alphabet: str, *, loosely: bool = False) -> bool:
@@ -102,11 +111,13 @@ class SequenceCheck:
             given = values[number]
             values[number] = tidy(given, self._reading.alphabet)
             groups = [len(group) for group in given.split() if group.isalpha()]
-            if values[number] != given and len(groups) > 1 and min(groups) > _LONGEST_GROUP:
+            may_be_named = len(groups) == 2 and groups[0] < groups[1]
+            may_be_several = len(groups) > 1 and min(groups) > _LONGEST_GROUP
+            if values[number] != given and (may_be_named or may_be_several):
                 self._reading.warn_once(
                     "joined",
                     f"'{_shown(given)}' is searched as one sequence, without its spaces. "
-                    "If these are several, give each a line of its own.",
+                    "Put a tab after a name, and give each sequence a line of its own.",
                 )
         return Strings.of(values)
 
@@ -116,7 +127,7 @@ class SequenceCheck:
             return
         subject = "1 pattern has" if self._count == 1 else f"{self._count:,} patterns have"
         causes = ["ambiguity codes"] * bool(self._with_codes)
-        causes += ["a title, a second column?"] * (self._with_codes < self._count)
+        causes += ["a title, a label, a second column?"] * (self._with_codes < self._count)
         advice = " With --degenerate, a code matches each of its bases." * bool(self._with_codes)
         self._reading.warn(
             f"{subject} characters that a {'DNA' if self._is_dna else 'protein'} index cannot "

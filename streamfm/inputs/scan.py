@@ -19,11 +19,9 @@ PADDING = 96
 
 # What a line is. The part of an entry that is due next is one of NOTHING, SEQUENCE and QUALITY.
 NOTHING, SEQUENCE, QUALITY, HEADER, PLAIN, SKIPPED = range(6)
-
 # Faults.
-NO_HEADER, LONG_HEADER, STRAY_HEADER, BINARY, NO_PLUS, FEW_QUALITIES, MANY_QUALITIES = range(1, 8)
-PROSE = 8
-
+NO_HEADER, LONG_HEADER, STRAY_HEADER, BINARY, PROSE = range(1, 6)
+NO_PLUS, FEW_QUALITIES, MANY_QUALITIES = range(6, 9)
 # What the lines of FASTA are expected to hold.
 ANYTHING, DNA, PROTEIN = range(3)
 

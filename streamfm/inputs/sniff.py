@@ -23,8 +23,9 @@ _FIRST_LINE = re.compile(rb"\s*+[^\r\n]*+")
 _ARRAY_OF_OBJECTS = re.compile(rb'\[\s*(\{\s*["}]|\]\s*$)')
 #: The header of a table that has no telling name, as in a pipe.
 _LIKELY_HEADER = re.compile(
-    rb'(?i)(?=(.*[,;\t])?[" ]*(id|text|question|prompt|pattern|query)"?([,;\t]|$))'
-    rb'[\w" ]*([,;\t][\w" ]+)+'
+    rb'(?i)(?=(.*[,;\t])?[" ]*(id|text|question|prompt|pattern|query|problem|answer|input|context|'
+    rb'instruction|content|sentence|title|body|message|label)\d?"?([,;\t]|$))'
+    rb'[\w" ()./#-]*([,;\t][\w" ()./#-]+)+'
 )
 _ALPHABET_BY_SUFFIX = {"faa": "protein", "fna": "dna", "ffn": "dna", "frn": "dna"}
 #: Fewer letters than this may all be bases by chance, in a protein or in a word.
@@ -285,13 +286,13 @@ def _doubt_table(document: Document, line: bytes, outcome: str) -> None:
         kind, names = "JSON. Its keys", first_keys(line)
     elif line in (b"{", b"[") or re.match(rb'\[\s*\{\s*"|\{\s*".*":', line):
         kind, names = "JSON. Its keys", first_keys(_sample(document))
-    elif named == "json" and line.startswith(b"["):
+    elif (named == "json" and line.startswith(b"[")) or re.fullmatch(rb'\[ *".*" *\]\s*', line):
         kind, names = "JSON", []
     elif line and (named == "csv" or (len(line) < 1000 and _LIKELY_HEADER.fullmatch(line))):
         kind, names = "a table. Its columns", column_names(document)
     else:
         return
-    if not names and named != "json":
+    if not names and named != "json" and kind != "JSON":
         return
     found = f"{kind} are: {listed(names)}. Choose one with --field," if names else "JSON. Give"
     document.reading.warn_once(

@@ -81,6 +81,32 @@ def test_prose_with_commas_is_no_table(save):
 def test_columns_by_number(save):
     save("Why?,a\nHow?,b\n", "q.csv")
     assert questions("q.csv", field="1", id_field="2") == [(b"a", b"Why?"), (b"b", b"How?")]
+    save("3,Title,sky\n4,Other,blue\n", "labels.csv")
+    assert texts_of(records("labels.csv", field="3")) == [b"sky", b"blue"]
+    save("0,1,2\na,b,c\n", "numbered.csv")  # as pandas writes columns without names
+    assert texts_of(records("numbered.csv", field="1")) == [b"b"]
+
+
+@pytest.mark.parametrize(
+    "first", ["problem,solution", "Type,Question,Source (URL)", '["sky", "blue"]']
+)
+def test_a_table_without_a_telling_name_is_doubted(save, first):
+    save(first + "\n", "piped")
+    assert "but it looks like" in heard(questions, "piped")[1]
+
+
+def test_a_chat_that_mixes_strings_and_parts(save):
+    save('{"m":[{"content":"sky"},{"content":[{"type":"text","text":"blue"}]}]}\n')
+    found, warning = heard(records, "in", field="m.content.text")
+    assert texts_of(found) == [b"blue"] and "Add --field m.content." in warning
+    found, warning = heard(records, "in", field=["m.content", "m.content.text"])
+    assert (texts_of(found), warning) == ([b"sky\nblue"], "")
+
+
+@pytest.mark.parametrize(("items", "id_field"), [(2, "data.id"), (11, None)])
+def test_an_object_that_wraps_the_entries_is_doubted(save, items, id_field):
+    save(TABLES["json"]({"data": [{"id": n, "q": "Why?"} for n in range(items)]}))
+    assert "as one entry" in heard(questions, "in", field="data.q", id_field=id_field)[1]
 
 
 def test_a_json_array(save):

@@ -169,6 +169,20 @@ def test_a_primer_with_a_slip_is_no_header(save):
     assert patterns(save("name,peptide\np,MKVLE\n"), "protein") == [(b"p", b"MKVLE")]
 
 
+@pytest.mark.parametrize("header", ["", "Name,Sequence\n"])
+def test_labelled_oligos_keep_their_rows_and_hide_no_primer(save, header):
+    labelled = ["FAM-GGCGACCTCG-BHQ1", "/56-FAM/GGCGA/ZEN/CCTCG/3IABkFQ/", "[6FAM]G*G*CGACCTCG"]
+    rows = "".join(f"p{n},{cell}\n" for n, cell in enumerate(labelled))
+    found, warning = heard(patterns, save(f"{header}{rows}fwd,GGCGACCTCG\n"))
+    assert [name for name, _ in found] == [b"p0", b"p1", b"p2", b"fwd"] and found[3][1] == PRIMER
+    assert warning.startswith("3 patterns") and "a label" in warning
+
+
+def test_a_damaged_first_line_loses_no_entry(save):
+    with pytest.raises(InputError, match=r"line 1\b.*a LOCUS or ID line was expected"):
+        records(save(" " + GENBANK + GENBANK, "v.gb"))
+
+
 def test_two_columns_of_sequences(save):
     row = "g,GGCGACCTCG,AACCCGCGAG\n"
     found, warning = heard(patterns, save("gene,fwd,rev\n" + row))
@@ -189,7 +203,8 @@ def test_primers_are_tidied(save):
     others = [b"GGC\tGAC", b"fwd GGCGACCTCG", b"3'-GGCG-5'"]
     block, warning = heard(patterns_from_arguments, others, alphabet="dna")
     assert block.patterns.tolist() == others and warning.startswith("3 patterns")
-    assert "one sequence" in heard(patterns, save("GGCGACCTCGCG AACCCGCGAGGT\n"))[1]
+    for line in "GGCGACCTCGCG AACCCGCGAGGT\n", "A GGCGACCTCG\n":
+        assert "one sequence" in heard(patterns, save(line))[1]
 
 
 def test_ambiguity_codes(save):
