@@ -4,6 +4,9 @@
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${VENV:-$root/.venv}
 lock=$root/tools/constraints.txt
+# Compiling every installed module would take most of an installation's time, so Python keeps the
+# bytecode of those that are imported.
+unset PYTHONDONTWRITEBYTECODE
 
 # enter_environment [EXTRAS]: installs again only when pyproject.toml or the lock has changed.
 enter_environment() {
@@ -11,7 +14,7 @@ enter_environment() {
     [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
     if ! cat "$root/pyproject.toml" "$lock" | cmp -s - "$stamp"; then
         echo "Installing into $venv" >&2
-        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile \
             --constraint "$lock" --editable "$root${extras:+[$extras]}" >&2
         cat "$root/pyproject.toml" "$lock" >"$stamp"
     fi

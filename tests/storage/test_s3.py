@@ -161,7 +161,7 @@ async def test_a_bucket_that_cannot_be_written_is_found_first(relay, out, build,
     refuse(relay, "PUT", refusal(403, "AccessDenied"))
     with pytest.raises(StorageError, match="s3:PutObject"):
         await build(out, "ACGT")
-    refuse(relay, "GET", refusal(403, "AccessDenied"))  # for the manifest that is not there yet
+    refuse(relay, "GET", refusal(403, "AccessDenied"), path="manifest")  # which is not there yet
     with pytest.raises(StorageError, match="s3:ListBucket"):
         await build(out, "ACGT")
 
