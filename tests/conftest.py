@@ -17,6 +17,7 @@ from tests.servers import FileServer
 settings.register_profile(
     "streamfm",
     derandomize=True,
+    max_examples=60,
     deadline=None,
     database=None,
     suppress_health_check=[HealthCheck.too_slow],

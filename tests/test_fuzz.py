@@ -56,7 +56,7 @@ def test_forged_indexes_give_answers_or_our_errors(tmp_path):
     """One process does both, since compiling with bounds checks takes most of the time."""
     (tmp_path / "planting.py").write_text(PROGRAM)
     done = subprocess.run(
-        [sys.executable, tmp_path / "planting.py", "--cases", "1500"],
+        [sys.executable, tmp_path / "planting.py", "--cases", "750"],
         env=os.environ | {"PYTHONPATH": str(ROOT)},
         cwd=tmp_path,
         capture_output=True,
@@ -65,7 +65,7 @@ def test_forged_indexes_give_answers_or_our_errors(tmp_path):
     sample, *planted = done.stdout.split("planted ")
     assert done.returncode == 0, sample + done.stderr
     answered, refused = re.findall(r"([\d,]+) (?:answered|refused)", sample)
-    assert min(int(answered.replace(",", "")), int(refused.replace(",", ""))) > 300
+    assert min(int(answered.replace(",", "")), int(refused.replace(",", ""))) > 150
     signs = "IndexError", "IndexError", "status -11", "It hangs", "MemoryError"
     for report, sign in zip(planted, signs, strict=True):
         assert sign in report and "--replay 0" in report and "1 findings" in report

@@ -55,6 +55,7 @@ def test_builds_and_counts_from_a_read_only_installation(tmp_path):
     (tmp_path / "genome.fa").write_text(">one\nGATTACAGATTACA\n>two\nTTACAT\n")
     hidden = "PYTHONPATH", "NUMBA_CACHE_DIR"
     variables = {name: value for name, value in os.environ.items() if name not in hidden}
+    variables["NUMBA_OPT"] = "0"  # which compiles sooner
     user = {"cwd": tmp_path, "env": variables | {"XDG_CACHE_HOME": str(tmp_path / "cache")}}
     install = programs / "python", "-m", "pip", "install", "--ignore-installed", "--no-compile"
 

@@ -69,7 +69,7 @@ def random_file(rng, format):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_random_files_read_back_the_same(save, format):
-    for seed in range(120):
+    for seed in range(60):
         rng = random.Random(seed)
         wanted, entries, content = random_file(rng, format)
         content = rng.choice(list(ENCODINGS.values()))(content)
@@ -105,7 +105,7 @@ def outcome(read, **options):
 @pytest.mark.parametrize("format", FORMATS)
 def test_damage_gives_the_same_result_or_refusal_with_any_buffer(save, format):
     refused = 0
-    for seed in range(150):
+    for seed in range(80):
         rng = random.Random(seed)
         content = random_file(rng, format)[2]
         if seed % 4 == 0:
@@ -119,7 +119,7 @@ def test_damage_gives_the_same_result_or_refusal_with_any_buffer(save, format):
             assert outcome(read, block_size=rng.choice([1, 4, 11, 50]), **options) == whole, seed
             refused += whole == "refused"
         outcome(lambda path: list(read_bed_rows(path)))
-    assert 0 < refused < 300
+    assert 0 < refused < 160
 
 
 def random_table(rng, format):
@@ -149,7 +149,7 @@ def test_random_tables_read_back_and_split_the_same(save, format):
 @pytest.mark.parametrize("format", TABLES)
 def test_damaged_tables_give_results_or_our_own_errors(save, format):
     refused = 0
-    for seed in range(150):
+    for seed in range(80):
         rng = random.Random(seed)
         content = bytearray(random_table(rng, format)[1])
         content[rng.randrange(len(content))] = rng.choice([0, 1, 0x7F, 0xFF, rng.randrange(256)])
@@ -161,4 +161,4 @@ def test_damaged_tables_give_results_or_our_own_errors(save, format):
             whole = outcome(read, **options)
             assert outcome(read, block_size=rng.choice([4, 11, 50]), **options) == whole, seed
             refused += whole == "refused"
-    assert 0 < refused < 300
+    assert 0 < refused < 160

@@ -11,7 +11,6 @@ from tools.bench import oracle
 from tools.bench.data import Ints, Text
 from tools.bench.patterns import Patterns
 from tools.bench.processes import CORES, check, run
-from tools.bench.releases import CURRENT
 from tools.bench.running import Bench, Runs
 
 #: A maximal match: the number of its read, its start and end there, and its count.
@@ -59,7 +58,7 @@ def bwa_matches(bwa: Runs) -> set[Match]:
     return found
 
 
-def bowtie(bench: Bench, patterns: Patterns, *, mismatches: int, once: bool = False) -> Runs:
+def bowtie(bench: Bench, patterns: Patterns, *, mismatches: int) -> Runs:
     """Times `bowtie -v N -a`, which lists every hit on both strands."""
 
     def make(folder: Path) -> None:
@@ -69,7 +68,7 @@ def bowtie(bench: Bench, patterns: Patterns, *, mismatches: int, once: bool = Fa
     index = bench.cached(f"{patterns.text.name}.bowtie", make) / "index"
     brief = "--suppress", "5,6,7"  # the read, its qualities, and a count that we do not give
     command = ["bowtie", "-v", mismatches, "-a", "-f", *brief, "-x", index, patterns.path]
-    return bench.measure(command, once=once)
+    return bench.measure(command, once=True)
 
 
 def bowtie_hits(bowtie: Runs, length: int) -> list[bytes]:
@@ -94,16 +93,6 @@ def zstd_and_rg(bench: Bench, patterns: Patterns, url_of: Callable[[Path], str])
     packed = bench.cached(f"{text.name}.zst", lambda path: run(["zstd", *text.files, "-o", path]))
     script = 'curl --silent --fail "$0" | zstd -dc | rg -F --line-number --file "$1"'
     return bench.measure(["bash", "-o", "pipefail", "-c", script, url_of(packed), patterns.path])
-
-
-def fm_index(bench: Bench, patterns: Patterns) -> Runs:
-    """Times PyPI's fm-index, loaded from a pickle."""
-    text = patterns.text
-    index = bench.cached(
-        f"{text.name}.pickle",
-        lambda path: run(CURRENT.driver("pypi_fm_index", "build", *text.files, path)),
-    )
-    return bench.measure(CURRENT.driver("pypi_fm_index", "count", index, patterns.path))
 
 
 def sdsl(bench: Bench, patterns: Patterns) -> Runs:

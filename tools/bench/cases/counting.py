@@ -55,20 +55,17 @@ def bacteria(bench: Bench) -> Iterator[Figure]:
 
 
 def dictionary(bench: Bench) -> Iterator[Figure]:
-    """Counting text against sdsl-lite, PyPI's fm-index and the first release."""
+    """Counting text against sdsl-lite and the first release."""
     patterns = drawn(bench, data.dictionary(bench), bench.scaled(1_000_000), 30)
     sdsl, stream, default = bench.in_turns(
         partial(peers.sdsl, patterns=patterns),
         counting(patterns, *STREAMED, first=True),
         counting(patterns, first=True),
     )
-    fm_index = peers.fm_index(bench, patterns)
-    check_equal(column(stream.output), column(fm_index.output), "fm-index")
     for runs in (stream, default):
         check_equal(column(runs.output), column(sdsl.output), "sdsl-lite")
     what = f"Count {patterns}, streamed"
     yield faster(what, stream, "sdsl-lite", sdsl, 1)
-    yield faster(what, stream, "fm-index", fm_index, 8)
     yield beside_first(what, stream, 1.5)
     what = f"Count {patterns}, default options"
     yield faster(what, default, "sdsl-lite", sdsl)

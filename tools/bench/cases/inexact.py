@@ -15,13 +15,13 @@ from tools.bench.processes import Command, check
 from tools.bench.report import Figure, faster, passes
 from tools.bench.running import Bench, Runs
 
-#: For each number of mismatches and each length, a batch that takes bowtie about 12 s.
+#: For each number of mismatches and each length, the first batch that is tried.
 _BATCHES = {
-    1: {20: 250_000, 23: 300_000, 100: 200_000},
-    2: {20: 40_000, 23: 80_000, 100: 100_000},
-    3: {20: 6_000, 23: 15_000, 100: 40_000},
+    1: {20: 150_000, 23: 180_000, 100: 120_000},
+    2: {20: 24_000, 23: 48_000, 100: 60_000},
+    3: {20: 3_600, 23: 9_000, 100: 24_000},
 }
-_LEAST_SECONDS = 10  # of bowtie; on a faster machine the batch is doubled until it takes so long
+_LEAST_SECONDS = 10  # of bowtie; the batch is doubled until it takes so long
 _MIN_LENGTH = 31
 _SCANNED_MATCHES = 20
 
@@ -47,12 +47,12 @@ def _mismatches(bench: Bench, allowed: int) -> Iterator[Figure]:
     for length, size in _BATCHES[allowed].items():
         while True:
             patterns = reads(bench, text, bench.scaled(size), length, 0.03 if length < 50 else 0.01)
-            bowtie = partial(peers.bowtie, patterns=patterns, mismatches=allowed)
-            if bench.scale < 1 or bowtie(bench, once=True).seconds >= _LEAST_SECONDS:
+            theirs = peers.bowtie(bench, patterns, mismatches=allowed)
+            if bench.scale < 1 or theirs.seconds >= _LEAST_SECONDS:
                 break
             size *= 2
         command = ours.query("locate", index, patterns, BOTH_STRANDS, "--mismatches", allowed)
-        theirs, runs = bench.in_turns(bowtie, partial(Bench.measure, command=command, first=False))
+        runs = bench.measure(command, first=False)
         hits = sorted(runs.output.read_bytes().splitlines())
         check(hits and hits == sorted(peers.bowtie_hits(theirs, length)), "our hits are bowtie's")
         what, peer = f"Locate {patterns}, `--mismatches {allowed}`", f"`bowtie -v {allowed} -a`"
