@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import random
 import tempfile
 from dataclasses import replace
@@ -34,6 +35,7 @@ _SIZES = Sizes(block=4 * _LENGTH, slab=1 << 16, run=1 << 16)  # so that it takes
 async def compile_all(invocation: Invocation) -> None:
     """Fails if the kernels cannot be kept. Cancelling keeps those that are done."""
     invocation.console.progress("compiling", 0, None)
+    logging.getLogger("streamfm").setLevel(logging.WARNING)  # advice on these jobs helps nobody
     with tempfile.TemporaryDirectory() as folder:
         for kind, letters in ("dna", "ACGT"), ("bytes", "abcdefgh "):
             text = "".join(random.Random(0).choices(letters, k=_LENGTH))
