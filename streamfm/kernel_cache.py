@@ -25,7 +25,7 @@ from numba.core import caching
 from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent
-_IMPORT = re.compile(rb"^(?:from|import) streamfm([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+_IMPORT = re.compile(rb"\n(?:from|import) streamfm([\w.]*)(?: import (\([^)]*\)|.*))?")
 _KNOWN_NUMBA = "0.68."  # whose cached code needs only the runtime, and not the whole compiler
 _NUMBA_LOCATORS = "UserProvidedCacheLocator,InTreeCacheLocator,UserWideCacheLocator"
 _locating = threading.local()
@@ -145,7 +145,7 @@ def _stamp(source: Path) -> str:
 def _read(source: str) -> tuple[bytes, set[str]]:
     """The hash of a source file, and the files of the package that it imports at its top level."""
     text = Path(source).read_bytes()
-    imported = {path for found in _IMPORT.findall(text) for path in _files_of(*found)}
+    imported = {path for found in _IMPORT.findall(b"\n" + text) for path in _files_of(*found)}
     return hashlib.sha256(text).digest(), imported
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from contextlib import aclosing
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,13 @@ from streamfm.format.alphabet import Symbols
 from streamfm.format.codecs import decode
 from streamfm.format.header import Header, Kind, Section, damaged
 from streamfm.format.pieces import Chunk
-from streamfm.jit import kernel, unsigned
+from streamfm.jit import kernel, load_word, store_word, unsigned
 from streamfm.pipeline.info import find_damage
 from streamfm.pipeline.producer import Producer
 from streamfm.pipeline.sorter import INTEGER, PAIR, SYMBOL, ItemReader
 from streamfm.threads import iterate, run_checked
+
+_SHORT_RUN = 32  # old rows between two new ones
 
 
 class Side(NamedTuple):
@@ -73,11 +75,17 @@ def _destinations(ranks: Iterable[Ints]) -> Iterator[Ints]:
 @kernel
 def _interleave(old: Symbols, new: Symbols, places: Ints, first: int) -> Symbols:
     merged = np.empty(len(old) + len(new), np.int16)
+    source: Any = old  # a word of them is four rows
+    target: Any = merged
     start = 0
     for j in range(len(new) + 1):
         end = places[j] - first if j < len(new) else len(merged)
-        for row in range(start, end):
-            merged[unsigned(row)] = old[unsigned(row - j)]
+        if end - start <= _SHORT_RUN <= len(old) - (start - j):
+            for row in range(0, _SHORT_RUN, 4):  # past its end, so that no branch depends on it
+                store_word(target, start + row, load_word(source, start - j + row))
+        else:
+            for row in range(start, end):
+                merged[unsigned(row)] = old[unsigned(row - j)]
         if j < len(new):
             merged[unsigned(end)] = new[j]
         start = end + 1

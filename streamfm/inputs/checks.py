@@ -10,12 +10,11 @@ from streamfm.arrays import Bytes, Flags, Ints, Strings
 from streamfm.inputs.blocks import Parsed
 from streamfm.inputs.choices import Reading
 from streamfm.inputs.signatures import AMINO_ACIDS_ONLY, NUCLEOTIDES
-from streamfm.jit import kernel, multiply_high, unsigned
+from streamfm.jit import kernel, lean_kernel, multiply_high, unsigned
 
 #: Every name is compared with this many of the first, in a table of 16 MiB.
 NAMES_REMEMBERED = 1 << 20
-#: Temporaries of this size stay in the cache, and cost no fresh pages.
-_CACHED = 1 << 16
+_A = ord("a")
 _MULTIPLIER = 0x2545F4914F6CDD1D
 #: A record shorter than this could be either DNA or protein by chance.
 _SHORTEST = {"dna": 20, "protein": 100}
@@ -65,13 +64,18 @@ def _first_repeat(data: Bytes, offsets: Ints, table: Ints, free: int) -> int:
 
 
 def among(text: Bytes, letters: bytes) -> Flags:
-    """Which bytes are one of these letters, in either case. Quicker than a table lookup."""
-    found = np.zeros(len(text), np.bool_)
-    for at in range(0, len(text), _CACHED):
-        folded, part = text[at : at + _CACHED] | 0x20, found[at : at + _CACHED]
-        for letter in set(letters.lower()):
-            part |= folded == letter
+    """Which bytes are one of these ASCII letters, in either case."""
+    found = np.empty(len(text), np.bool_)
+    _among(text, sum(1 << (letter - _A) for letter in set(letters.lower())), found)
     return found
+
+
+@lean_kernel
+def _among(text: Bytes, letters: int, found: Flags) -> None:
+    """`letters` has a bit for each. Unlike a lookup in a table, a shift becomes vector code."""
+    for at in range(len(text)):
+        place = np.uint32(min(np.uint8((text[at] | 0x20) - _A), np.uint8(31)))
+        found[at] = np.uint32(np.uint32(letters) >> place) & 1
 
 
 def check_case(reading: Reading, text: Bytes, subject: str) -> None:

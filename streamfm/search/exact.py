@@ -76,11 +76,12 @@ def refine_exactly(
             for n in range(going):
                 prefetch_answer(answers, at + n)
                 start, end = rows[unsigned(2 * n)], rows[unsigned(2 * n + 1)]
-                slot, low, high = int(answers.links[unsigned(at + n)]), 0, 0
+                # A search that has ended reads slot 0, which stays cached, and not beyond its own.
+                slot = answers.links[unsigned(at + n)] & ~((end - start - least) >> 63)
                 if slot <= SLOT:
                     low = _mapped_in_request(answers.slots, slot, start)
                     high = _mapped_in_request(answers.slots, slot, end)
-                elif end - start >= least:
+                else:
                     one, other = windows_of(answers, at + n)
                     low, high = _mapped(answers, one, start), _mapped(answers, other, end)
                 if ~(end - start - least) & (high - low - least) < 0:  # it ends with this step

@@ -1,7 +1,7 @@
 """Runs the benchmark's cases, and prints their figures and targets as a Markdown table.
 
 Times are medians, of whole processes with the kernels compiled. Unless a figure says otherwise,
-each process is pinned to one core. A command that takes over 10 s runs only once, as the last
+each process is pinned to one core. Most commands that take over 10 s run only once, as the last
 column shows. Each case's result is saved in the data folder when the case ends. The exit code is 1
 if a command failed or answers disagreed; a missed target only shows in the table.
 """

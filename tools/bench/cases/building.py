@@ -45,6 +45,7 @@ def build(bench: Bench) -> Iterator[Figure]:
     patterns = short_mers(bench, 10_000)
     theirs = peers.bwa_build(bench, patterns.text)
     peer = peers.bwa_fastmap(bench, patterns, positions=0, once=True)
+    bench.long_seconds = 30  # single builds differ by more than the two releases do
     for label, options, factor in [("in memory", (), 5), ("under 300M", ("--memory", "300M"), 2)]:
         runs = _built(bench, patterns.text, *options, first=True)
         command = ours.query("count", runs.folder / _INDEX, patterns, BOTH_STRANDS)
