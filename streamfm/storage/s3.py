@@ -268,6 +268,7 @@ async def _retried(request: Callable[[], Awaitable[T]], *also: Cause) -> T:
 
 
 def _translated(error: Exception, name: str, permission: str) -> RequestError:
+    error.__traceback__ = None  # obstore may keep the error until its next call, and so the store
     text = str(error)
     status = re.search(r"non-2xx status code: (\d{3})", text)
     # A delete that fails has the status 200, and its code in another form.
