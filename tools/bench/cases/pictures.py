@@ -112,13 +112,14 @@ def trace(bench: Bench) -> Iterator[Figure]:
     check_by_scan(batch, column(one_pass.output))
     check_by_scan(few, column(random.output))
     panels = {
-        f"{name}: {len(patterns):,} patterns in {len(log)} reads": log
+        f"{name}: {len(patterns):,} patterns in {len(log)} read{'s' * (len(log) > 1)}": log
         for name, patterns, log in [("streamfm", batch, our_log), ("Random access", few, their_log)]
     }
     draw_trace(path := bench.pictures / "trace.png", ours.info(index)["sections"], panels)
     progress(f"drew {path}")
     what = f"One pass for {batch}, simulated hard disk ({number(one_pass.stat('seconds'))} s)"
-    yield Figure(what, len(our_log), "reads", None, f"random access for {len(few)}", len(their_log))
+    against = f"random access for {len(few)}", len(their_log)
+    yield Figure(f"{what}: reads", len(our_log), "", None, *against)
 
 
 CASES = trace, batch_size
