@@ -1,5 +1,6 @@
 """Redis as it is run: full, failing over, in a cluster, with users, and behind shared URLs."""
 
+import logging
 import subprocess
 import tempfile
 from contextlib import ExitStack
@@ -126,7 +127,7 @@ async def test_options_meant_for_other_clients(start, genome, caplog, options):
         await wait(until, lambda: server.client.info("clients")["blocked_clients"])
         server.send(requests[10:])
         assert await wait(server.replies, 20) == expected
-    assert "WARNING" not in caplog.text
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
 async def test_a_cluster_is_refused(start, genome):
@@ -158,7 +159,7 @@ async def test_a_user_needs_just_the_rights_in_the_manual(start, genome, caplog)
     server.send(requests)
     async with serving(genome.path, url) as wait:
         assert await wait(server.replies, 20) == expected
-    assert "WARNING" not in caplog.text
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
     assert " ".join(RIGHTS) in (Path(__file__).parents[2] / "docs" / "consumer.md").read_text()
 
 
