@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from streamfm.arrays import Ints
 from streamfm.budget import Budget
 from streamfm.scratch.space import Scratch
 from streamfm.threads import Report, Workers
@@ -28,8 +29,11 @@ class Resources:
     scratch: Scratch
     report: Report = lambda phase, done, total: None
     single_query: bool = False  #: whether no query follows the first, as on the command line
+    #: At most one arena, for the next job on any shard, since new pages must be zeroed.
+    spare: list[Ints] = field(default_factory=list)
 
     def close(self) -> None:
-        """Ends the threads, and frees the scratch space."""
+        """Ends the threads, and frees the arena and the scratch space."""
+        self.spare.clear()
         self.workers.close()
         self.scratch.close()

@@ -99,7 +99,6 @@ class Scheduler:
             samples = header[Kind.SUFFIX_SAMPLES]
             self.gathers[samples] = gathering(samples, gather_samples)
         self.forming: list[_Job] = []  #: the jobs that have not begun, and so may be joined
-        self._spare = NO_INTS  # an arena that is used again, since new pages must be zeroed
 
     async def run(
         self,
@@ -135,13 +134,14 @@ class Scheduler:
 
     def arena_slots(self, size: int, least: int) -> Ints:
         """Memory for an arena: that of the last job, if it was kept and has the `least` bytes."""
-        words, spare, self._spare = size // SLOT_BYTES * 2, self._spare, NO_INTS
+        kept = self.store.resources.spare
+        words, spare = size // SLOT_BYTES * 2, kept.pop() if kept else NO_INTS
         return spare[:words] if spare.nbytes >= min(size, least) else np.empty(words, np.int64)
 
     def keep_arena(self, arena: Arena, usable: int) -> None:
         """Keeps a job's arena for the next, if it touched a small part of the usable memory."""
         if 8 * arena.touched_bytes < usable:
-            self._spare = arena.slots
+            self.store.resources.spare[:] = [arena.slots]
 
 
 class _Job:
