@@ -17,8 +17,7 @@ from importlib import import_module
 from pathlib import Path
 
 from tools.bench import results
-from tools.bench.processes import ROOT, BenchmarkError, progress, run
-from tools.bench.releases import CURRENT
+from tools.bench.processes import ROOT, BenchmarkError, progress
 from tools.bench.report import HEADING, Figure, beside_first
 from tools.bench.results import Result
 from tools.bench.running import Bench
@@ -69,7 +68,7 @@ def main() -> int:
             path.unlink(missing_ok=True)
     if options.scale < 1:
         print(f"At scale {options.scale:g}: the targets do not apply.\n")
-    run([CURRENT.streamfm, "compile"])  # a run that compiles does not count, however long it was
+
     print(HEADING, flush=True)
     fingerprints, failed = {}, False
     for name, path in paths.items():

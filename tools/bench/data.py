@@ -90,6 +90,17 @@ def bacteria(bench: Bench) -> Text:
     return Text("bacteria", (bench.cached("bacteria.fa", make),))
 
 
+def bacteria_in_parts(bench: Bench, count: int) -> Text:
+    """The bases of *bacteria*, cut into so many records of one length."""
+
+    def make(path: Path) -> None:
+        bases = np.concatenate([record for _, record in bacteria(bench).records()])
+        parts = bases[: len(bases) // count * count].reshape(count, -1)
+        path.write_bytes(b"".join(b">%d\n%s\n" % (n, p.tobytes()) for n, p in enumerate(parts)))
+
+    return Text(f"bacteria in {count} parts", (bench.cached(f"bacteria-{count}.fa", make),))
+
+
 def genomes(bench: Bench) -> Text:
     """*bacteria* with a file for each genome, in a folder for each species."""
 

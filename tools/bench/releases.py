@@ -17,6 +17,8 @@ class Release:
     """An installation of streamfm."""
 
     programs: Path  #: the folder that holds its `streamfm`, `python` and `dask`
+    source: Path = ROOT
+    environment: Path = Path(sys.prefix)
 
     @property
     def streamfm(self) -> Path:
@@ -27,6 +29,11 @@ class Release:
     def python(self) -> Path:
         """An interpreter that imports this release, its `tests`, and this checkout's `tools`."""
         return self.programs / "python"
+
+    def with_kernels(self, folder: object) -> Command:
+        """Its command, with another cache of kernels."""
+        variables = f"NUMBA_CACHE_DIR={folder}", f"PYTHONPATH={self.source}"
+        return ["env", *variables, self.environment / "bin/streamfm"]
 
     def driver(self, name: str, *arguments: object) -> Command:
         """The command that runs one of `drivers`."""
@@ -53,7 +60,8 @@ def _installed(data: Path, ordinal: str, commit: str) -> Release:
     programs are scripts that select its source and its own cache of kernels.
     """
     home = data / f"{ordinal}-release"
-    source, venv, release = home / "source", home / "venv", Release(home / "bin")
+    source, venv = home / "source", home / "venv"
+    release = Release(home / "bin", source, venv)
     if release.streamfm.exists():
         return release
     progress(f"installing the {ordinal} release")

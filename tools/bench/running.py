@@ -172,17 +172,23 @@ def _sample(command: Command, folder: Path, stdin: Path | None, uncached: bool) 
     shutil.rmtree(folder)
     folder.mkdir()
     # A child of ours would start with our own peak, so GNU time stands between.
-    timed = ["time", "--format=%M %I", "--output=usage", *command]
+    timed = ["time", "--format=%M %I %U %S", "--output=usage", *command]
     with (
         open(stdin or os.devnull, "rb") as source,
         (folder / "stdout").open("wb") as output,
         kept_out_of_cache(command) if uncached else nullcontext() as started,
     ):
-        began = time.monotonic()
+        moved, began = _moved(), time.monotonic()
         run(timed, started, cwd=folder, stdin=source, stdout=output)
-        elapsed = time.monotonic() - began
+        elapsed, moved = time.monotonic() - began, _moved() - moved
     stats = folder / "stats.json"
     own = json.loads(stats.read_text()) if stats.exists() else {}
-    kibibytes, sectors = map(int, (folder / "usage").read_text().split())
+    kibibytes, sectors, user, system = map(float, (folder / "usage").read_text().split())
     usage = {"elapsed": elapsed, "peak": kibibytes / 1024, "disk_bytes": sectors * _SECTOR}
+    usage |= {"processor": user + system, "moved_bytes": moved}
     return {"began": began} | own | usage  # a driver says itself when its timed part began
+
+
+def _moved() -> int:
+    """The bytes that this process and its finished children have read and written."""
+    return sum(map(int, re.findall(r"[rw]char: (\d+)", Path("/proc/self/io").read_text())))

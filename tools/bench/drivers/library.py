@@ -3,6 +3,7 @@
 import asyncio
 import sys
 import time
+from statistics import median
 
 import uvloop
 
@@ -18,6 +19,27 @@ async def one_pass(location: str, path: str) -> None:
         began = time.monotonic()
         counts = await index.count(patterns)
         finish(counts.tolist(), began=began, seconds=time.monotonic() - began)
+
+
+async def warm(location: str, path: str) -> None:
+    """Counts one pattern at a time in an open index, and gives the median of the later half."""
+    counts, seconds = [], []
+    async with streamfm.open_index(location, threads=1) as index:
+        for pattern in read_lines(path):
+            began = time.monotonic()
+            counts += (await index.count([pattern])).tolist()
+            seconds.append(time.monotonic() - began)
+    finish(counts, seconds=median(seconds[len(seconds) // 2 :]))
+
+
+async def cold(location: str, path: str) -> None:
+    """Opens an index and counts. It does so twice, and times the second."""
+    for _ in range(2):
+        began = time.monotonic()
+        async with streamfm.open_index(location, threads=1) as index:
+            counts = await index.count(read_lines(path))
+            seconds = time.monotonic() - began
+    finish(counts.tolist(), began=began, seconds=seconds)
 
 
 async def callers(location: str, path: str, number: str) -> None:
@@ -91,6 +113,8 @@ async def expression(location: str, pattern: str) -> None:
 
 MODES = {
     "pass": one_pass,
+    "warm": warm,
+    "cold": cold,
     "callers": callers,
     "lines": whole_records,
     "extract": extract,
