@@ -141,9 +141,9 @@ _LEAST_HOARD, _LARGEST_IN_HEAP = 8 * MIB, 32 * MIB
 
 
 def restrain_allocator(hoard: int = 0) -> None:
-    """Lets glibc keep about `hoard` freed bytes for reuse, which is quicker than getting new pages.
+    """Lets glibc keep about `hoard` freed bytes for reuse, which is quicker than new pages.
 
-    A large hoard makes all threads share one heap, because glibc trims other heaps regardless.
+    With a large hoard all threads share one heap, because glibc trims other heaps regardless.
     """
     with suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt

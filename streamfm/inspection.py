@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 async def read_info(location: Location) -> Info:
-    """The facts in the header, or in the manifest. Cancelling leaves nothing open."""
+    """The facts in a file's header or a collection's manifest. Safe to cancel."""
     async with await open_either(location) as found:
         if not isinstance(found, Producer):
             return found.manifest.info
@@ -34,9 +34,9 @@ async def read_info(location: Location) -> Info:
 async def read_records(
     location: Location, fields: Sequence[str] = (), *, checked: bool = False
 ) -> AsyncGenerator[Records]:
-    """Every record in order, with these fields. Cancelling or closing leaves nothing open.
+    """Yields every record in order, with these fields. Safe to cancel and to close.
 
-    A field that the index lacks is empty or, if the fields are to be `checked`, an error.
+    A field that the index lacks comes out empty. With `checked` it is an error.
     """
     async with await open_either(location) as found:
         if isinstance(found, Producer):
@@ -54,7 +54,10 @@ async def read_records(
 
 
 async def verify(location: Location) -> AsyncGenerator[str]:
-    """A line per fault, and `IndexFormatError` at one that ends the check. Cancelling stops it."""
+    """Checks a whole index, and yields a line for each fault. Cancelling stops it.
+
+    Raises `IndexFormatError` at a fault that leaves the rest unreadable.
+    """
     async with await open_either(location) as found:
         faults = find_damage(found) if isinstance(found, Producer) else found.find_damage()
         async with aclosing(faults):
@@ -63,10 +66,10 @@ async def verify(location: Location) -> AsyncGenerator[str]:
 
 
 async def open_either(location: Location, budget: Budget | None = None) -> Producer | Catalog:
-    """An index file or a collection; the caller closes its `source`. Safe to cancel.
+    """Opens an index file or a collection. The caller closes it. Safe to cancel.
 
-    A URL is taken for a file first, so that one costs no further request. A manifest must fit
-    the budget, or else the default one.
+    A URL is tried as a file first, so that opening a file costs no extra request. A manifest must
+    fit the budget, or the default budget if none is given.
     """
     if (folder := _evident_folder(location)) is not None:
         return await _open_catalog(folder, budget)
@@ -97,9 +100,10 @@ def _evident_folder(location: Location) -> str | None:
 
 
 def _may_be_folder(error: Exception) -> bool:
-    """Whether a URL that failed as a file is worth trying as a folder.
+    """Whether a URL that could not be opened as a file is worth trying as a folder.
 
-    A server answers for a folder with a refusal or a listing. A silent one is not asked again.
+    A server answers a request for a folder with a refusal or a listing. A server that did not
+    answer at all is not asked again.
     """
     from streamfm.storage.faults import Cause, RequestError
 

@@ -1,4 +1,9 @@
-"""Threads and event loops: a pool for kernels, the bridge between the two, and taking turns."""
+"""Threads and event loops: a pool for kernels, a gate, and calls between the two kinds of code.
+
+Async code calls blocking code through `Workers` if the calls are short, and through `run_in_thread`
+or `iterate_in_thread` if they must be told to stop. Blocking code calls async code through a
+`Bridge`.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +34,7 @@ class Workers:
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="streamfm")
 
     async def run(self, function: Callable[..., R], *arguments: Any) -> R:
-        """One call."""
+        """Calls the function on one of the threads, and returns its result."""
         future = self._start(function, *arguments)
         try:
             return await asyncio.shield(future)
@@ -37,7 +42,10 @@ class Workers:
             await _ended([future])
 
     async def each(self, function: Callable[[T], object], items: Iterable[T]) -> None:
-        """A call per item, started in order. The loop is not woken between them."""
+        """Calls the function on each item, starting them in order.
+
+        The threads take the items themselves, so the event loop is not woken between calls.
+        """
         waiting = list(items)[::-1]
 
         def drain() -> None:
@@ -57,7 +65,10 @@ class Workers:
             await _ended(futures)
 
     async def map(self, function: Callable[[T], R], items: AsyncIterator[T]) -> list[R]:
-        """A call per item as it arrives. Takes no more items than the threads can soon start."""
+        """Calls the function on each item as it arrives, and returns the results in order.
+
+        It takes no more items from the iterator than the threads can soon start on.
+        """
         futures: list[asyncio.Future[R]] = []
         results: list[R] = []
         try:
@@ -130,15 +141,21 @@ def _wake(future: asyncio.Future[None]) -> None:
 
 
 async def stop(tasks: Iterable[asyncio.Future[Any]]) -> None:
-    """Cancels tasks, waits for them and drops their errors. Cancelling only cuts the wait short."""
+    """Cancels the tasks, waits for them to end, and drops their errors.
+
+    If this is itself cancelled, it stops waiting, and the tasks stay cancelled.
+    """
     listed = list(tasks)
     for task in listed:
         task.cancel()
     await asyncio.gather(*listed, return_exceptions=True)
 
 
-async def stoppable(function: Callable[[], R], stop: threading.Event) -> R:
-    """Calls a function on a thread of its own. Cancelling sets `stop`, and waits for it to end."""
+async def run_in_thread(function: Callable[[], R], stop: threading.Event) -> R:
+    """Calls a function that runs long, on a thread of its own.
+
+    Cancelling sets `stop`, which the function must heed, and then waits for it to end.
+    """
     thread = ThreadPoolExecutor(1, "streamfm-build")
     future = asyncio.get_running_loop().run_in_executor(thread, function)
     thread.shutdown(wait=False)
@@ -153,12 +170,13 @@ async def stoppable(function: Callable[[], R], stop: threading.Event) -> R:
         raise
 
 
-async def in_thread(
+async def iterate_in_thread(
     read: Callable[[threading.Event], Generator[T]], ahead: int = 0
 ) -> AsyncGenerator[T]:
-    """The items of `read(stop)`, made in a thread, up to `ahead` of them before they are asked for.
+    """Yields the items of the generator `read(stop)`, which runs on a thread of its own.
 
-    Cancelling or closing sets `stop`.
+    Up to `ahead` items are made before they are asked for. None of them may be None. Cancelling or
+    closing sets `stop`, and does not wait for the thread.
     """
     stop = threading.Event()
     items, thread = read(stop), ThreadPoolExecutor(1)
@@ -175,23 +193,6 @@ async def in_thread(
             future.cancel()
         thread.submit(items.close)
         thread.shutdown(wait=False)
-
-
-def call_aside(function: Callable[[], R], check: Callable[[], None]) -> R:
-    """Calls a function that cannot be stopped, on a thread that is abandoned if `check` raises."""
-    result: Future[R] = Future()
-
-    def run() -> None:
-        try:
-            result.set_result(function())
-        except Exception as error:
-            result.set_exception(error)
-
-    (thread := threading.Thread(target=run, name="streamfm-aside", daemon=True)).start()
-    while not wait([result], _POLL_SECONDS).done:
-        check()
-    thread.join()
-    return result.result()
 
 
 class Bridge:
@@ -220,7 +221,7 @@ class Bridge:
         self._loop = loop
 
     def run(self, work: Awaitable[R], *, stoppable: bool = True) -> R:
-        """Waits for the result of `work`. Unless it is `stoppable`, `check` is not asked."""
+        """Runs `work` and returns its result. Unless it is `stoppable`, `check` is not called."""
         started: Future[asyncio.Future[R]] = Future()
 
         async def tracked() -> R:

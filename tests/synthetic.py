@@ -83,5 +83,5 @@ def write_synthetic(path, rows, layout=COUNT_ONLY):
         writer = IndexWriter(oracle.facts, layout, Path(scratch), helper)
         for first in range(0, rows, _SLAB):
             writer.add_rows(repeated[first % oracle.period :][: min(_SLAB, rows - first)])
-        writer.finish(file, None)
+        writer.finish(file, [], lambda: None)
     return oracle

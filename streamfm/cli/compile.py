@@ -19,8 +19,9 @@ from streamfm.engine.memory import LEAST_BESIDE_HEAD
 from streamfm.errors import StorageError
 from streamfm.format.alphabet import Alphabet
 from streamfm.indexer.driver import run_build
-from streamfm.indexer.layout import Layout, Sizes
+from streamfm.indexer.layout import Layout
 from streamfm.indexer.settings import Build
+from streamfm.indexer.sizes import Sizes
 from streamfm.indexer.warm_up import warm_up_upkeep
 from streamfm.inputs.normalize import normalize
 from streamfm.inspection import verify

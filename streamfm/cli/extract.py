@@ -21,7 +21,7 @@ from streamfm.inputs import read_bed_rows
 from streamfm.inputs.bed import BedRow
 from streamfm.queries.extract import Excerpts, Extract, Region, extract_parts, resolve_each
 from streamfm.reader.backend import Backend
-from streamfm.threads import in_thread
+from streamfm.threads import iterate_in_thread
 
 _WIDTH = 60
 _SLICE_BYTES = 1 << 20
@@ -63,7 +63,9 @@ async def extract(
 
 
 async def _rows(backend: Backend, bed: str, names: bool, stranded: bool) -> list[BedRow]:
-    blocks = in_thread(lambda stop: read_bed_rows(bed, names=names, stranded=stranded, stop=stop))
+    blocks = iterate_in_thread(
+        lambda stop: read_bed_rows(bed, names=names, stranded=stranded, stop=stop)
+    )
     async with aclosing(blocks):
         rows = [row async for block in blocks for row in block]
     meant = await _unescaped(backend, {row.record for row in rows})

@@ -39,7 +39,7 @@ from streamfm.search.words import word_bytes, word_edges
 from streamfm.session.query import QUERIES, Answer, Query, RowQuery
 from streamfm.session.results import PATTERN, SCORE
 from streamfm.session.session import Session
-from streamfm.threads import in_thread
+from streamfm.threads import iterate_in_thread
 
 
 async def answer(
@@ -111,7 +111,7 @@ async def amplicons(
     async with opened(invocation, target, pairs, single_query=True) as session:
         show_work(invocation, session)
         async with (
-            aclosing(in_thread(read)) as patterns,
+            aclosing(iterate_in_thread(read)) as patterns,
             aclosing(session.answers(query, patterns)) as answers,
         ):
             async for answer in answers:
@@ -156,7 +156,8 @@ async def explain(invocation: Invocation, target: Target, pattern: bytes, as_jso
                 f"{backend.name}: a collection has a search per shard; name one shard's file"
             )
         warn = invocation.console.warn
-        given = patterns_from_arguments([pattern], alphabet=backend.info.alphabet, warn=warn)
+        options = InputOptions(alphabet=backend.info.alphabet)
+        given = patterns_from_arguments([pattern], options, warn=warn)
         [block] = [block async for block in session.blocks([given])]
         explanation = await steps.explain(backend, block.patterns[0])
         columns = _columns(explanation, block.patterns)

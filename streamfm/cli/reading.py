@@ -23,7 +23,7 @@ from streamfm.inputs.allowance import PatternAllowance, naming_the_cap
 from streamfm.inputs.patterns import parse_pattern_files
 from streamfm.reader.backend import Backend
 from streamfm.session.batches import longest_pattern
-from streamfm.threads import in_thread
+from streamfm.threads import iterate_in_thread
 
 _AMPLE_BYTES = 2 << 30  # of working memory, beside which the blocks read ahead are nothing
 _BLOCKS_AHEAD = 24  # about a batch, which is then parsed while the one before is searched
@@ -99,7 +99,7 @@ class PatternReader:
         self, backend: Backend, parse: Callable[..., Generator[PatternBlock]]
     ) -> AsyncGenerator[PatternBlock]:
         assert self.allowance is not None
-        blocks = in_thread(
+        blocks = iterate_in_thread(
             lambda stop: parse(longest=longest_pattern(backend), warn=self.console.warn, stop=stop),
             _BLOCKS_AHEAD if backend.working_bytes >= _AMPLE_BYTES else 0,
         )

@@ -1,1 +1,5 @@
-"""Passes shared by many callers: one batching core, and its ways in."""
+"""Lets many callers share passes over an index.
+
+`batcher` gathers their requests, and `answers` runs each group of them. Requests come in through
+the library (`consumer` and `drain`), `stdio`, `redis` and `web`.
+"""

@@ -1,7 +1,7 @@
-"""Answers the requests that ask one question, in one call.
+"""Answers a group of requests that all ask the same question, with one call on the session.
 
-Expensive ones are put off, so that they do not hold up cheap ones, but the oldest always goes on.
-Replies are measured before they are fetched, so that those of a call fit its memory.
+Expensive requests are put off, so that they do not hold up cheap ones, but the oldest request is
+always taken. Replies are measured before they are fetched, so that together they fit in memory.
 """
 
 from __future__ import annotations
@@ -17,14 +17,17 @@ from streamfm.errors import IndexFormatError, StorageError, StreamFMError
 from streamfm.session.query import Question
 from streamfm.session.session import Session
 
-MOST_EFFORT = 1 << 25  #: of the expensive requests of one call; see `Question.efforts`
-_MOST_REPLY_BYTES = 1 << 20  # beside the oldest request's, since the whole call waits for them
+MOST_EFFORT = 1 << 25  #: the limit for the requests of one call; see `Question.efforts`
+_MOST_REPLY_BYTES = 1 << 20  # of a call, not counting the reply to its oldest request
 _OBJECT_BYTES = 2048  # the objects that hold one reply's hits or text
 _log = logging.getLogger("streamfm.consumer")
 
 
 async def answer(session: Session, question: Question, group: list[Request], memory: int) -> None:
-    """Sets the outcomes of some of the requests. The others are for a later call."""
+    """Sets the outcomes of some of the requests. Those left without one are for a later call.
+
+    `memory` is about how many bytes their replies may take together.
+    """
     try:
         question = question.checked(session.backend)
         efforts = question.efforts(session.backend, [request.subject for request in group])
@@ -40,7 +43,11 @@ async def answer(session: Session, question: Question, group: list[Request], mem
 
 
 def _affordable(group: list[Request], efforts: list[int | StreamFMError]) -> list[Request]:
-    """Cheap requests may overdraw the effort, so that they never queue behind expensive ones."""
+    """The requests that fit `MOST_EFFORT` together, and always the oldest.
+
+    Cheap requests may exceed it by half, so that they do not queue behind expensive ones. A request
+    whose effort is an error gets that error as its outcome.
+    """
     if not any(efforts):
         return group
     chosen: list[Request] = []
@@ -68,10 +75,10 @@ def _fitting(group: list[Request], memory: int) -> list[Request]:
 async def _set(
     name: str, group: list[Request], call: Callable[[list[Any]], Awaitable[list[Any]]]
 ) -> None:
-    """Gives each request its value from one call, or its error.
+    """Makes one call for all the requests, and sets the attribute `name` of each to its value.
 
-    If the call fails and the index is not at fault, each half is tried alone, so that the request
-    that caused it harms no other.
+    A value that is an error becomes the outcome. If the whole call fails and the index is not at
+    fault, each half is tried alone, so that the request that caused it harms no other.
     """
     if not group:
         return

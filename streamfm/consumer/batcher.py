@@ -1,9 +1,9 @@
-"""The core: a backlog bounded in bytes, from which one task takes a batch at a time.
+"""The consumer's core: a backlog of requests, from which one task takes a batch at a time.
 
-A batch makes a call for each different question, and those calls share their passes. One that takes
-long is left running while later batches are answered. Every accepted request is delivered once,
-unless it is abandoned. New requests take half of the backlog at most, so that the next batch
-gathers while the one in hand is answered.
+A batch makes one *call* for each different question, and those calls share their passes. A call
+that takes long is left running while later batches are answered. Every accepted request is
+delivered once, unless it is abandoned. The backlog is bounded in bytes. New requests take at most
+half of it, so that the next batch can gather while the current one is answered.
 """
 
 from __future__ import annotations
@@ -25,29 +25,34 @@ from streamfm.storage import is_url
 from streamfm.threads import stop
 
 _LOOK_SECONDS = 1.0  # between looks for a new index, where a look costs a request
-_PATIENCE_SECONDS = 0.1  # for which a batch waits for calls that may take long
-_OVERTAKE_SECONDS = 0.5  # after which a call no longer holds back a second one of its question
+_PATIENCE_SECONDS = 0.1  # how long a batch waits for calls that may be slow
+_OVERTAKE_SECONDS = 0.5  # after this, a second call for the same question may start
 _TICK_SECONDS = 0.25  # between looks for requests that are out of time
-_MOST_CALLS = 8  # of one query at once, with different options; quick ones are not limited
-GRACE_SECONDS = 5.0  #: after a signal to stop, for the requests that may take long
+_MOST_CALLS = 8  # at once for one query, each with other options; quick queries have no limit
+GRACE_SECONDS = 5.0  #: how long slow requests may go on after a signal to stop
 _log = logging.getLogger("streamfm.consumer")
 _log.addHandler(logging.NullHandler())
 
 
 class _Call(NamedTuple):
+    """The task that answers one batch's requests for one question."""
+
     question: Question
     task: asyncio.Task[None]
     requests: list[Request]
     began: float
 
     def cancel(self) -> None:
-        """Its requests that have no outcome then go back to the queue."""
+        """Stops the call. Its requests that have no outcome go back to the queue."""
         if not self.task.cancelling():
             self.task.cancel()
 
     @property
     def is_wanted(self) -> bool:
-        """Whether enough of it is still waited for. Otherwise the rest is better begun again."""
+        """Whether at least half of the unanswered work is still waited for.
+
+        If it is not, it is quicker to cancel the call and start the rest again.
+        """
         wanted = sum(r.cost for r in self.requests if not r.abandoned and r.outcome is None)
         return wanted > 0 and wanted >= sum(r.cost for r in self.requests if r.abandoned)
 
@@ -76,7 +81,7 @@ class Batcher:
         self._max_wait, self._request_seconds = max_wait, request_seconds
         self._calls: list[_Call] = []
         self._waiting: list[Request] = []
-        self._fresh = 0  # the bytes of those that no batch has seen
+        self._fresh = 0  # the bytes of the requests that came since the last batch was taken
         self._due = 0.0
         self._entry_lock = asyncio.Lock()  # callers that wait for room keep their order
         self._entering = 0
@@ -119,7 +124,10 @@ class Batcher:
         self._woken.set()
 
     async def look(self) -> None:
-        """Moves to a replaced index, unless it has just looked. Cancelling keeps either open."""
+        """Moves to the new index if the old was replaced, unless it has only just checked.
+
+        If this is cancelled, one of the two stays open.
+        """
         if time.monotonic() >= self._next_look:
             await self._refresh()
 
@@ -149,9 +157,10 @@ class Batcher:
     async def run_with(
         self, feeding: Coroutine[Any, Any, None], stopping: asyncio.Event | None = None
     ) -> None:
-        """Runs until what `feeding` submits is delivered. A failure or cancelling ends both.
+        """Runs beside `feeding`, which submits requests, until it ends and all are delivered.
 
-        Soon after `stopping` is set, it gives up the requests that may take long.
+        If either fails, or this is cancelled, both end. A few seconds after `stopping` is set, the
+        requests that may take long are given up.
         """
         tasks = [asyncio.create_task(feeding), asyncio.create_task(self.run())]
         tasks[0].add_done_callback(lambda _: self.close())
@@ -214,7 +223,7 @@ class Batcher:
             self.wake()
 
     async def _serve(self) -> bool:
-        """Starts a batch, delivers all that is answered, and says whether anything has moved."""
+        """Starts a batch, and delivers all that is answered. Returns whether anything changed."""
         began, waiting = time.monotonic(), len(self._waiting)
         for call in self._calls:
             if not call.is_wanted:
@@ -247,9 +256,9 @@ class Batcher:
         return call
 
     def _take(self) -> tuple[list[Request], dict[Question, list[Request]]]:
-        """The next batch, and its requests by question.
+        """Takes the next batch from the queue. Returns it, and its requests by question.
 
-        A question has one call at a time, or two if the first takes long.
+        A question has one call at a time, or two if the first takes long. Further requests wait.
         """
         groups: dict[Question, list[Request]] = {}
         batch, later, calls = [], [], Counter(call.question.name for call in self._calls)
@@ -282,7 +291,7 @@ class Batcher:
         return batch, groups
 
     async def _deliver(self, requests: list[Request], began: float) -> None:
-        """Those that were put off go back to the front of the queue."""
+        """Hands the answered requests to their origins, and puts the rest back in the queue."""
         if later := [request for request in requests if request.outcome is None]:
             requests = [request for request in requests if request.outcome is not None]
             self._waiting[:0], self._due = later, 0
@@ -296,7 +305,7 @@ class Batcher:
         if requests:
             self.held_bytes -= sum(request.cost for request in requests)
             self._space.set()
-            await asyncio.sleep(0)  # a batch of refusals awaits nothing else
+            await asyncio.sleep(0)  # let other tasks run, even if this batch only had refusals
 
     async def _answer(self, question: Question, group: list[Request]) -> None:
         """One call, which is tried again if the index was replaced or its storage fails."""

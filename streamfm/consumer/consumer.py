@@ -1,19 +1,17 @@
-"""`Consumer`: single queries from concurrent callers and from queues, answered in shared passes."""
+"""`Consumer`: single queries from concurrent callers, answered in shared passes."""
 
 from __future__ import annotations
 
 import asyncio
 import operator
-from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Sequence
 from typing import Any, Self, cast
 
 from streamfm.api import Index
 from streamfm.budget import parse_size
 from streamfm.consumer.batcher import Batcher
-from streamfm.consumer.messages import FAULTS, described, parse_object, reply_fields
-from streamfm.consumer.requests import MOST_REQUEST_BYTES, Origin, Request, oversized
-from streamfm.errors import InputError
+from streamfm.consumer.drain import Drain
+from streamfm.consumer.requests import MOST_REQUEST_BYTES, Origin, Request, oversized, subject_bytes
 from streamfm.queries.amplicons import Amplicons
 from streamfm.queries.count import Estimate, Intervals
 from streamfm.queries.count_groups import CountGroups
@@ -26,17 +24,16 @@ from streamfm.queries.matches import Matches, MaximalMatches
 from streamfm.queries.screen_groups import ScreenGroups
 from streamfm.session.patterns import Pattern, as_bytes
 from streamfm.session.query import Question
-from streamfm.threads import stop
 
 Pair = tuple[int, int]
 
 
 class Consumer:
-    """Gathers single queries, and answers them together. Each means what it does on `Index`.
+    """Gathers single queries and answers them together. Each has its meaning from `Index`.
 
-    A request waits for the batch in hand or, if there is none, `max_wait` seconds at most. Requests
-    take up to `backlog` bytes beside the index's memory; beyond that, callers wait in order.
-    Cancelling a call drops its request and no other.
+    A request waits until the current batch is done or, if there is none, for at most `max_wait`
+    seconds. Requests take up to `backlog` bytes beside the index's memory; beyond that, callers
+    wait in order. Cancelling a call drops its request and no other.
     """
 
     def __init__(self, index: Index, *, max_wait: float = 0.002, backlog: int | str = "64M"):
@@ -216,7 +213,7 @@ class Consumer:
         return self._submit(query, (as_bytes(text), *place) if place else as_bytes(text))
 
     async def _submit(self, query: Question, subject: Any) -> Any:
-        if (size := _size_of(subject)) > MOST_REQUEST_BYTES:
+        if (size := subject_bytes(subject)) > MOST_REQUEST_BYTES:
             raise oversized()
         future = asyncio.get_running_loop().create_future()
         request = Request(self._callers, future, query, subject, size)
@@ -229,12 +226,6 @@ class Consumer:
             raise
 
 
-def _size_of(subject: Any) -> int:
-    if isinstance(subject, tuple):
-        return sum(len(part) + 32 for part in subject if not isinstance(part, int))
-    return len(subject)
-
-
 class _Callers(Origin):
     async def deliver(self, requests: list[Request]) -> None:
         for request in requests:
@@ -244,90 +235,3 @@ class _Callers(Origin):
                 request.ticket.set_exception(request.outcome)
             else:
                 request.ticket.set_result(request.outcome)
-
-
-_SHUT_DOWN = getattr(asyncio, "QueueShutDown", ())  # from Python 3.13
-_BURST = 1024  # requests taken before other tasks may run
-
-
-class Drain(Origin):
-    """One run of `Consumer.drain`. `start` gives the core, running."""
-
-    def __init__(self, start: Callable[[], Batcher]) -> None:
-        self._start = start
-        self._open: set[Request] = set()  # taken, and not yet yielded
-        self._held_bytes = 0
-        self._answered: deque[Request] = deque()
-        self._ready, self._space = asyncio.Event(), asyncio.Event()
-
-    async def deliver(self, requests: list[Request]) -> None:
-        """Keeps the requests for the reader. It never waits."""
-        self._answered += requests
-        self.stalled = True
-        self._ready.set()
-
-    async def replies(
-        self, source: asyncio.Queue[Any] | AsyncIterable[Any]
-    ) -> AsyncGenerator[dict[str, Any]]:
-        """A failure of the source is raised after the replies. Cancelling drops those not given."""
-        batcher = self._start()
-        items = _items(source) if isinstance(source, asyncio.Queue) else source
-        feeder = asyncio.create_task(self._feed(batcher, items))
-        feeder.add_done_callback(lambda _: self._ready.set())
-        try:
-            while self._open or not feeder.done():
-                await self._ready.wait()
-                self._ready.clear()
-                while self._answered:
-                    request = self._answered.popleft()
-                    self._open.remove(request)
-                    self._held_bytes -= request.cost
-                    self._space.set()
-                    yield {"id": request.ticket, **reply_fields(request)}
-                    if isinstance(source, asyncio.Queue):
-                        source.task_done()
-                self.stalled = False
-                batcher.wake()
-            feeder.result()
-        finally:
-            for request in self._open:
-                request.abandoned = True
-            batcher.wake()
-            await stop([feeder])
-
-    async def _feed(self, batcher: Batcher, items: AsyncIterable[Any]) -> None:
-        async for item in items:
-            request = self._request(item)
-            await batcher.submit([request])
-            self._open.add(request)
-            self._held_bytes += request.cost
-            if len(self._open) % _BURST == 0:
-                await asyncio.sleep(0)
-            while self._held_bytes > batcher.limit // 4:
-                self._space.clear()
-                await self._space.wait()
-
-    def _request(self, item: Any) -> Request:
-        if isinstance(item, str | bytes):
-            item = {"id": item, "pattern": item}
-        if not isinstance(item, dict):
-            problem = f"a request is a dict, a str or bytes, not {type(item).__name__}"
-            return Request.refused(self, None, InputError(problem))
-        fields = dict(item)
-        id_ = fields.pop("id", None)
-        try:
-            query, subject = parse_object(fields)
-        except FAULTS as fault:
-            return Request.refused(self, id_, described(fault))
-        if (size := _size_of(subject)) > MOST_REQUEST_BYTES:
-            return Request.refused(self, id_, oversized())
-        return Request(self, id_, query, subject, size)
-
-
-async def _items(queue: asyncio.Queue[Any]) -> AsyncGenerator[Any]:
-    try:
-        while (item := await queue.get()) is not None:
-            yield item
-    except _SHUT_DOWN:
-        return
-    queue.task_done()

@@ -21,7 +21,7 @@ from streamfm.session.patterns import as_bytes
 from streamfm.session.query import QUERIES, Question
 from streamfm.session.results import as_text
 
-_LONGEST_ERROR = 600  # it may quote the request
+_LONGEST_ERROR = 600  # characters; an error may quote a long request
 _NULL = msgspec.Raw(b"null")
 _SUBJECTS: dict[str, Any] = {
     "pattern": str,
@@ -45,13 +45,13 @@ class _Identified(msgspec.Struct):
     id: msgspec.Raw = _NULL
 
 
-class _Plain(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+class _PlainCount(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     pattern: str
     id: msgspec.Raw = _NULL
 
 
 _decode_id = msgspec.json.Decoder(_Identified).decode
-_decode_plain = msgspec.json.Decoder(_Plain).decode
+_decode_plain = msgspec.json.Decoder(_PlainCount).decode
 _COUNT = QUERIES["count"].create()
 
 
@@ -66,7 +66,10 @@ class _Schema(NamedTuple):
 
 @lru_cache(1)
 def _schema(queries: int) -> _Schema:
-    """It is made again if the number of queries changes."""
+    """The schema for all the queries that are registered.
+
+    `queries` is their number. It is the cache's key, so that a query of the user's own is noticed.
+    """
     options: dict[str, Any] = {}
     for query in QUERIES.values():
         for key, kind in get_type_hints(query).items():
@@ -114,7 +117,7 @@ def parse_object(keys: dict[Any, Any]) -> tuple[Question, Any]:
 
 
 def described(fault: Exception, place: str = "") -> InputError:
-    """One of `FAULTS`, in the words of a reply."""
+    """One of `FAULTS` as an error that can go in a reply. `place` says which request it was."""
     if isinstance(fault, UnicodeError):
         cause = "is not UTF-8; send bytes that are not text as pattern_base64"
     elif isinstance(fault, RecursionError):
@@ -142,7 +145,10 @@ def _checked(schema: _Schema, message: Any, pattern: str | bytes | None) -> tupl
 
 @lru_cache(64)
 def _query(op: str, given: tuple[bool, ...], values: tuple[Any, ...]) -> Any:
-    """Checks that the subject and the options suit the query, and makes it."""
+    """Makes the query, after checking that the subject and the options suit it.
+
+    `given` says which keys of `_SUBJECTS` the message has, and `values` holds its options.
+    """
     if op not in QUERIES:
         raise InputError(f"op must be one of {', '.join(sorted(QUERIES))}, not {op!r}")
     declared, (ways, needed) = _options_of(QUERIES[op]), _GIVEN_BY[QUERIES[op].subject]

@@ -26,7 +26,7 @@ _SECONDS = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300]
 
 @contextmanager
 def serving_metrics(batcher: Batcher, host: str, port: int) -> Iterator[int]:
-    """Serves them from a thread, and gives the port, which is a free one if 0 was asked for."""
+    """Serves the metrics from a thread. Yields the port, which is a free one if `port` is 0."""
     try:
         server, thread = start_http_server(port, host, registry_of(batcher))
     except OSError as error:
@@ -61,12 +61,12 @@ def registry_of(batcher: Batcher) -> CollectorRegistry:
 
     batcher.observer = observe
     backlog.set_function(lambda: batcher.held_bytes)
-    registry.register(_Traffic(batcher))
+    registry.register(_StorageCounters(batcher))
     ProcessCollector(registry=registry)
     return registry
 
 
-class _Traffic(Collector):
+class _StorageCounters(Collector):
     def __init__(self, batcher: Batcher) -> None:
         self._session = batcher.session
 

@@ -1,11 +1,12 @@
-"""Redis Streams, read in a consumer group.
+"""Serves requests from a Redis stream, as a member of a consumer group.
 
-A request stays pending on the server until the script that adds its reply acknowledges it. Those
-in hand are claimed anew at every beat, so only what a dead consumer or a lost connection left
-behind grows idle, and is reclaimed. A fault of the server is waited out, and loses nothing.
+A request stays pending on the server until the script that adds its reply acknowledges it. A
+consumer regularly claims its own pending requests again. So only those that a dead consumer or a
+lost connection left behind grow idle, and others then take them over. When the server fails, the
+consumer waits for it and loses nothing.
 
-Only a reply lets a request be trimmed. So where requests have filled the server, replies are added
-beyond its maxmemory, up to a limit, and the queue drains.
+A request can be trimmed only once it has a reply. So if requests have filled the server, replies
+are added beyond its maxmemory, up to a limit, and the queue drains.
 """
 
 from __future__ import annotations
@@ -43,10 +44,10 @@ _BLOCK_MS = 200
 _TIMEOUT_SECONDS = 10
 _PER_CALL = 1000  # entries, so that the server is never busy for long
 _ADDRESS_BYTES = 200
-#: How far replies may take the server beyond its maxmemory: millions of counts, but not its host's
-#: memory in replies that nobody reads.
+#: How far replies may take the server beyond its maxmemory. That is room for millions of counts,
+#: and keeps replies that nobody reads from filling the host's memory.
 OVERDRAFT_BYTES = 256 << 20
-_WARNING_SECONDS = 60  # between two that the server is full
+_WARNING_SECONDS = 60  # between warnings that the server is full
 #: Options of a URL that other programs may share, and that would change what this one is sent.
 _IGNORED = "protocol", "legacy_responses", "decode_responses", "encoding", "max_connections"
 _REFUSAL = b'{"id": %b, "error": "the key that reply_to names cannot take a stream entry"}'
@@ -64,7 +65,7 @@ class RedisQueue:
     reclaim_after: float  #: the seconds for which a dead consumer's requests wait
 
 
-class _Entry(NamedTuple):
+class _StreamEntry(NamedTuple):
     id: bytes
     deliveries: int
     size: int
@@ -94,7 +95,10 @@ class RedisOrigin(Origin):
         batcher.pauses = _PAUSES
 
     async def serve(self) -> None:
-        """Refuses a server that does not work at the start. Cancelling leaves requests pending."""
+        """Serves until stopped. Raises `StorageError` if the server is unusable at the start.
+
+        Cancelling leaves the unanswered requests pending, for another consumer.
+        """
         async with self._client:
             if obstacle := await self._start():
                 raise StorageError(f"{self._server}: {obstacle}")
@@ -130,7 +134,7 @@ class RedisOrigin(Origin):
         return self._queue.requests, self._queue.group
 
     async def _start(self) -> str | None:
-        """Joins the group, or tells what no amount of waiting would mend."""
+        """Joins the group. If that is impossible, returns the reason as words for the user."""
         try:
             if obstacle := _unfit(await self._greeting()):
                 return obstacle
@@ -185,7 +189,7 @@ class RedisOrigin(Origin):
         return await self._client.execute_command(*command)  # type: ignore[no-untyped-call]
 
     async def _persist(self, action: Callable[[], Awaitable[Any]]) -> Any:
-        """Tries until it works. Once stopping, a failure gives None."""
+        """Repeats the action until it works. After `stopping` is set, a failure gives None."""
         pause, task = 0.05, asyncio.current_task()
         while True:
             if task and task.cancelling():  # the client's `wait_for` can swallow that, before 3.12
@@ -216,7 +220,7 @@ class RedisOrigin(Origin):
                 self._in_hand.update(entry.id for entry in entries)
                 await self._batcher.submit([self._request(entry) for entry in entries])
 
-    async def _take(self) -> list[_Entry]:
+    async def _take(self) -> list[_StreamEntry]:
         if self._reclaiming:
             idle = max(1, round(1000 * self._queue.reclaim_after))
             if packed := await self._script(scripts.TAKE, idle, MOST_REQUEST_BYTES):
@@ -229,12 +233,15 @@ class RedisOrigin(Origin):
         stream, group = self._group  # a script cannot wait
         read: Any = await self._client.xreadgroup(group, self._name, {stream: ">"}, 1, _BLOCK_MS)
         return [
-            _Entry(id_, 1, sum(len(key) + len(text) + 8 for key, text in fields.items()), fields)
+            _StreamEntry(
+                id_, 1, sum(len(key) + len(text) + 8 for key, text in fields.items()), fields
+            )
             for _, entries in read or []
             for id_, fields in entries
         ]
 
     async def _beat(self) -> None:
+        """Regularly renews this consumer's claims, asks for idle requests, and trims the stream."""
         while True:
             await asyncio.sleep(self._queue.reclaim_after / 4)
             await self._persist(self._renew)
@@ -250,7 +257,7 @@ class RedisOrigin(Origin):
     async def _tidy(self) -> None:
         await self._script(scripts.TIDY)
 
-    def _request(self, entry: _Entry) -> Request:
+    def _request(self, entry: _StreamEntry) -> Request:
         fields = entry.fields
         address = _Address(entry.id, fields.pop(b"id", entry.id), fields.pop(b"reply_to", None))
         try:
@@ -272,7 +279,7 @@ class RedisOrigin(Origin):
 def _client(url: str) -> Redis:
     try:
         given: dict[str, Any] = {k: v for k, v in parse_url(url).items() if k not in _IGNORED}
-        # A shorter one would cut off the wait for a request, and lose what came meanwhile.
+        # A shorter timeout would cut off the wait for a request, and lose what came meanwhile.
         timeout = max(given.pop("socket_timeout", _TIMEOUT_SECONDS), 5 * _BLOCK_MS / 1000)
         given.setdefault("socket_connect_timeout", _TIMEOUT_SECONDS)
         pool = ConnectionPool(**given, protocol=2, socket_timeout=timeout)
@@ -303,7 +310,7 @@ def _is_unix(queue: RedisQueue) -> bool:
     return queue.url.startswith("unix:")
 
 
-def _unpacked(packed: bytes) -> Iterator[_Entry]:
+def _unpacked(packed: bytes) -> Iterator[_StreamEntry]:
     """The entries that `scripts.TAKE` gives."""
     at = 0
     while at < len(packed):
@@ -314,7 +321,9 @@ def _unpacked(packed: bytes) -> Iterator[_Entry]:
             start = at + 4
             at = start + int.from_bytes(packed[at:start], "little")
             texts.append(packed[start:at])
-        yield _Entry(texts[0], deliveries, size, dict(zip(texts[1::2], texts[2::2], strict=True)))
+        yield _StreamEntry(
+            texts[0], deliveries, size, dict(zip(texts[1::2], texts[2::2], strict=True))
+        )
 
 
 def _decoded(field: tuple[bytes, bytes]) -> tuple[str, Any]:

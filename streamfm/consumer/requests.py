@@ -75,3 +75,10 @@ def oversized() -> MemoryBudgetError:
         f"a request may take {MOST_REQUEST_BYTES:,} bytes at most; for a longer pattern, use the "
         "command or the Index method of the query's name"
     )
+
+
+def subject_bytes(subject: Any) -> int:
+    """About how much memory a request's pattern, patterns or region take."""
+    if isinstance(subject, tuple):
+        return sum(len(part) + 32 for part in subject if not isinstance(part, int))
+    return len(subject)

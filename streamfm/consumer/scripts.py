@@ -12,7 +12,7 @@ local made = redis.pcall('XGROUP', 'CREATE', KEYS[1], ARGV[1], '0', 'MKSTREAM')
 if made.err and not made.err:find('BUSYGROUP') then return made end
 """
 
-#: What would keep this user from serving, in words, or nothing. KEYS[2] is the stream of replies.
+#: Returns the reason why this user cannot serve, if there is one. KEYS[2] is the stream of replies.
 OBSTACLE = f"""{EVEN_IF_FULL}
 local stream, group, name, denied = KEYS[1], ARGV[1], ARGV[2], {{}}
 for _, command in ipairs({{
@@ -44,9 +44,10 @@ for _, key in ipairs(KEYS) do
 end
 """
 
-#: About ARGV[4] bytes of requests: those left idle for ARGV[3] ms or, if that is empty, new ones.
-#: Each is its deliveries, size, number of fields, ID and fields; of one beyond ARGV[4] bytes, only
-#: the fields that address its reply. One string costs the client far less than nested arrays do.
+#: Takes about ARGV[4] bytes of requests: those idle for ARGV[3] ms or, if that is empty, new ones.
+#: They come back as one string, which the client parses far faster than nested arrays. Each has its
+#: number of deliveries, size, number of fields, ID and fields. A request of over ARGV[4] bytes
+#: keeps only the fields that address its reply.
 TAKE = """
 local stream, group, name, idle, most = KEYS[1], ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
 local parts, total, taken = {}, 0, 0

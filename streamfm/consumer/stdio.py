@@ -77,7 +77,7 @@ class Stdio(Origin):
         return Request(self, id_, query, subject, len(line))
 
     def _read(self) -> bytes | None:
-        """What has arrived, which is nothing only at the end, or None if it is too early."""
+        """The bytes that have arrived. They are empty at the end, and None if none came in time."""
         try:
             if select.select([self._source], [], [], _POLL_SECONDS)[0]:
                 return os.read(self._source, _READ_BYTES)

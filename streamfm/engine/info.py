@@ -78,7 +78,7 @@ class Info:
             sample_spacing=header[Kind.SUFFIX_SAMPLES].spacing if sampled else 0,
             normalized=header.alphabet.normalized,
             fields=(RECORD, *header.fields) if sampled else (),
-            kept_fields=tuple(name for name in header.fields if header.field(name).kept),
+            kept_fields=tuple(name for name in header.fields if header.field_sections[name].kept),
         )
 
 

@@ -29,11 +29,11 @@ class Audit:
     def __init__(self, header: Header, afford: Callable[[int], None] | None = None) -> None:
         self._header, self._afford = header, afford
         self._spacings = np.array([table.spacing for table in header.tables])
-        self._fingerprints = np.zeros(len(header.tables), np.int64)  # B takes them back to 0
-        self._value = 0  # the last one of the last piece of a table
+        self._fingerprints = np.zeros(len(header.tables), np.int64)  # counting B must undo them
+        self._value = 0  # the last value of the latest piece of a table
         self._lookup_rows = 0
         self._mapped = np.append(0, header.first_rows[:-1])  # `LF`, from the separator on
-        self._record = -1, -1, 0, b""  # the last one's number, start, length and name
+        self._record = -1, -1, 0, b""  # the latest record's number, start, length and name
         self._bytes = np.zeros(256, np.int64)  # how often each is in the stored text
         #: For the records and each field, a hash of which records each piece lists.
         self._listed: dict[Section, int] = {}
@@ -59,7 +59,11 @@ class Audit:
                 checks[section.kind](section, part, codecs.decode(section, part))
 
     def _columns(self, section: Section, chunk: Chunk, decoded: Ints, firsts: Ints) -> Ints:
-        """The values by piece. Each piece goes on from the one before, or starts its column."""
+        """The values, with a row for each piece.
+
+        It checks that each piece continues the one before, or starts its column with one of
+        `firsts`.
+        """
         values = decoded[: len(chunk) * ((1 << section.shift) + 1)].reshape(len(chunk), -1)
         column, place = np.divmod(chunk.numbers, section.pieces // len(firsts))
         expected = np.where(place, np.append(self._value, values[:-1, -1]), firsts[column])

@@ -23,8 +23,8 @@ from streamfm.jit import equal_mask, inline, kernel, lean_kernel, load_word, shi
 
 BASES = run_lengths.BASES
 _OVERREAD = 2  # words; a window's mask may reach past the last piece
-#: A piece of DNA stays plain if its runs for each row exceed this times the `share` of `Encoder`,
-#: since it would be slow to decode.
+#: A piece of DNA with many runs would be slow to decode. So it stays plain if it has more runs a
+#: row than this times the `share` of `Encoder`.
 _RUNS_PER_ROW = 0.3
 
 
@@ -94,15 +94,10 @@ def decode(section: Section, chunk: Chunk, out: Rows, slot: int = 0) -> None:
         _mark_separators(data, bodies, text, bits, marks, words, out.masks[slot * words :])
 
 
-def has_ranks(section: Section) -> bool:
-    """Whether `piece_ranks` works: in version 2, if the index has samples."""
-    return section.ranks
-
-
 def piece_ranks(section: Section, chunk: Chunk) -> Ints:
-    """Per piece and symbol, `LF` of the piece's first row. It is below `MAX_ROWS`.
+    """For each piece and symbol, `LF` of the piece's first row. It is below `MAX_ROWS`.
 
-    The entries of symbols that a piece does not hold mean nothing.
+    Only a section with `ranks` has them. The entries of symbols that a piece lacks mean nothing.
     """
     ranks = np.empty((len(chunk), BASES if _is_dna(section) else 256), np.int64)
     check(section, chunk, _read_ranks(chunk.data, chunk.offsets, ranks), "has impossible ranks")
@@ -110,9 +105,9 @@ def piece_ranks(section: Section, chunk: Chunk) -> Ints:
 
 
 class Encoder:
-    """Makes the pieces of version 2, in order. Given `first_rows`, which is `C`, they have ranks.
+    """Encodes the pieces of B, in order. Given `first_rows`, which is `C`, they carry ranks.
 
-    A piece of DNA is compact if that leaves at most `share` of it.
+    A piece of DNA takes the compact form if that is at most `share` of its plain size.
     """
 
     def __init__(

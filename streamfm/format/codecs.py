@@ -16,7 +16,7 @@ from streamfm.format import bwt, fields, packed_text, records, samples, stored_t
 from streamfm.format.header import Codec, Section
 from streamfm.format.pieces import Chunk
 
-_MOST_PIECES = 1024  # in a chunk; beside a tiny piece, its ranks and its list of frames are large
+_MOST_PIECES = 1024  # in a chunk, since even a tiny piece needs room for its ranks and frames
 
 
 class Decoder(NamedTuple):
@@ -70,7 +70,7 @@ def parts_within(
     """Cuts a chunk into parts that each decode within `size` bytes, or are one piece.
 
     Pieces of samples, records and fields vary in size, so `pieces_within` can only guess for them.
-    `afford` is told what the largest takes, and may refuse it.
+    `afford` is called with the memory that the largest piece takes, and may raise.
     """
     decoder = DECODERS[section.codec]
     if decoder.stated_bytes:

@@ -35,7 +35,7 @@ class FieldValues(NamedTuple):
     values: Strings
 
     def of(self, numbers: Ints) -> Strings:
-        """The values of these records. Only a damaged index lacks one that its records list."""
+        """The values of the records with these numbers. Raises `BadPiece` if one is missing."""
         places = self.numbers.searchsorted(numbers)
         if (places >= len(self.numbers)).any() or (self.numbers[places] != numbers).any():
             raise BadPiece("a field disagrees with the records")
@@ -106,7 +106,10 @@ def decoded_bytes(section: Section) -> int:
 
 
 def stated_bytes(section: Section, chunk: Chunk, *, expanded: bool = True) -> Ints:
-    """What `decode` takes for each piece by the sizes that it states, or else `decode_runs`."""
+    """The memory that decoding each piece takes, going by the sizes that the piece states.
+
+    That is for `decode`, or without `expanded` for `decode_runs`.
+    """
     sizes = [_stated(section, payload) or (0, 0, 0, 0, 0) for payload in chunk.payloads()]
     _, records, _, total, content = np.array(sizes, np.int64).reshape(-1, 5).T
     taken: Ints = _FRAME_COPIES * content + expanded * (_RECORD_BYTES * records + 2 * total)

@@ -121,7 +121,7 @@ CODECS: dict[int, _Use] = {
     Codec.FIELD: _Use((Kind.FIELD,), KINDS, (3,), 0),
 }
 
-#: The sections that may follow B, without the fields. A build's intermediate index has none.
+#: The sections that may follow B, without the fields. Counting needs none of them.
 _ENDINGS: tuple[list[Kind], ...] = (
     [],
     [Kind.RECORDS],
@@ -238,10 +238,6 @@ class Header:
         """The names of the stored fields, in file order. `RECORD` is not among them."""
         return tuple(name for name in self.field_sections if name != STAMP)
 
-    def field(self, name: str) -> Section:
-        """The section of a stored field. Its pieces list the same records as the records' do."""
-        return self.field_sections[name]
-
     @property
     def size(self) -> int:
         """The length of the file."""
@@ -349,7 +345,10 @@ class Header:
         return ((self.rows if kind <= Kind.SUFFIX_SAMPLES else self.extent) >> shift) + 1
 
     def _conditions(self) -> Iterator[tuple[str, bool]]:
-        """Each condition of a sound header, with its subject. It may rely on those before it."""
+        """Yields each condition of a sound header, after the name of what it is about.
+
+        A condition is evaluated only if those before it hold, and may rely on them.
+        """
         columns = len(self.columns)
         yield "the text", columns > 0 and max(self.rows, self.extent) < MAX_ROWS
         yield "the text", self.separators <= sum(self.counts) <= self.symbols
@@ -392,7 +391,7 @@ class Header:
 
 
 def _sections(entries: bytes, count: int, extent: int) -> Iterator[Section]:
-    """The sections of so many entries of a header, which the names of the fields follow."""
+    """The sections that `count` entries of a header describe. The fields' names follow these."""
     at = count * _SECTION.size
     for entry in _SECTION.iter_unpack(entries[:at]):
         kind, codec, optional, shift, ranks, kept, length, spacing, pieces, offset, size = entry

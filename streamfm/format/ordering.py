@@ -33,7 +33,7 @@ def compare(values: Strings, other: bytes) -> Ints:
 
 
 def extremes(values: Strings) -> list[bytes]:
-    """Up to seven of the values: if any value is below or above some bound, so is one of these.
+    """Up to seven of the values, which bound all of them in every order that a test uses.
 
     They are the least and greatest of the numbers, both as numbers and as text, the least and
     greatest of the other text, and the empty value if there is one.

@@ -71,7 +71,7 @@ class Records:
         return Strings(np.empty(0, np.uint8), np.zeros(len(self) + 1, np.int64))
 
     def holding(self, positions: Ints) -> Ints:
-        """The place among these records of the one that holds each position."""
+        """For each position, the place among these records of the record that holds it."""
         return np.searchsorted(self.starts, positions, "right") - 1
 
 
@@ -81,7 +81,7 @@ def decoded_bytes(section: Section) -> int:
 
 
 def stated_bytes(section: Section, chunk: Chunk) -> Ints:
-    """What decoding each piece takes, by the size that its frame states."""
+    """The memory that decoding each piece takes, going by the size that its frame states."""
     return np.array([_COPIES * _stated_size(payload) for payload in chunk.payloads()], np.int64)
 
 

@@ -21,12 +21,15 @@ _WIDEST = MAX_ROWS.bit_length() - 1  # so that no sum or product overflows
 
 
 def decoded_bytes(section: Section) -> int:
-    """The size of one decoded piece, and of what is made from it, where segments are long."""
+    """About the memory that one piece takes when it is decoded and used.
+
+    Text with many short segments has more samples, which only `stated_bytes` can tell.
+    """
     return (USUAL_SAMPLE_SPACING << section.shift) // min(section.spacing, USUAL_SAMPLE_SPACING)
 
 
 def stated_bytes(section: Section, chunk: Chunk) -> Ints:
-    """What decoding each piece takes, by its own count. Any key may have a sample."""
+    """The memory that decoding each piece takes, going by the count that it states."""
     counts = [int.from_bytes(payload[:8], "little") for payload in chunk.payloads()]
     return np.array([8 * _FIELDS * min(count, 1 << section.shift) for count in counts], np.int64)
 

@@ -9,7 +9,10 @@ _PLANNED_BYTES = 4 << 20  # every memory plan leaves each thread so much for a c
 
 
 def afford(budget: Budget | None, size: int, name: str, copies: int = 1) -> None:
-    """Raises unless so many copies of `size` bytes fit the budget. None is the default budget."""
+    """Raises `MemoryBudgetError` unless `copies` times `size` bytes fit the budget.
+
+    `name` is the file that states the size. None stands for the default budget.
+    """
     if size <= _PLANNED_BYTES:
         return
     budget = budget or Budget.of(None)

@@ -72,10 +72,10 @@ def decode(section: Section, chunk: Chunk, out: Ints, slot: int = 0) -> None:
 
 
 class Encoder:
-    """Makes pieces of `Codec.STEPS`, for one thread.
+    """Encodes pieces of `Codec.STEPS`. Only one thread may use it.
 
-    A piece is compact if that leaves at most `share` of it, and if it has more than `least_bits`
-    bits a value when plain.
+    A piece takes the compact form if that is at most `share` of its plain size, and if the plain
+    form has more than `least_bits` bits a value.
     """
 
     def __init__(self, share: float, least_bits: int = 0) -> None:

@@ -45,7 +45,10 @@ class Test:
 
     @classmethod
     def parse(cls, text: str) -> Test:
-        """The test that a user wrote. With spaces before the operator, those after it go too."""
+        """Parses a test as a user wrote it.
+
+        Spaces after the operator are dropped only if there are spaces before it too.
+        """
         if not isinstance(text, str):
             raise UsageError(f"--where takes text such as 'file=*.fna', not {type(text).__name__}")
         start = f"--where '{printable(text)}'"
@@ -80,7 +83,10 @@ class Test:
         return self._passes_each(values.take(starts)).repeat(np.diff(starts, append=len(values)))
 
     def may_pass(self, extremes: Sequence[bytes]) -> bool:
-        """False only if no value passes among any that have these `ordering.extremes`."""
+        """Whether any of a set of values could pass, given the set's `ordering.extremes`.
+
+        False is certain, and True is not.
+        """
         if self.passes(Strings.of(extremes)).any():
             return True
         filled = [value for value in extremes if value]

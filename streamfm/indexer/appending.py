@@ -1,4 +1,4 @@
-"""Compares the input of an append with the index that it is added to, and warns of slips."""
+"""Compares the input of an append with the index that it is added to, and warns of mistakes."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _OLD_NAMES_READ = 1 << 26
 
 
 def without_indexed(build: Build, index: str) -> Build:
-    """The build of only those files that the index lacks, of which there may be none. It blocks."""
+    """The same build with only the files that the index lacks, which may be none. It blocks."""
     with build.reader() as reader:
         files = reader.listed
     if any(file.is_pipe and not is_url(file.path) for file in files):
@@ -45,14 +45,8 @@ def without_indexed(build: Build, index: str) -> Build:
         )
     if not known:
         return build
-    inputs = [file.path for file in files if file not in known]
-    build = replace(build, inputs=inputs, skipped=len(files) - len(inputs))
-    if inputs and (build.reading.include or build.reading.exclude):
-        try:
-            build.reader().close()
-        except UsageError:  # the globs have chosen these files, and no archive is left for them
-            build = replace(build, reading=replace(build.reading, include=(), exclude=()))
-    return build
+    inputs = [file for file in files if file not in known]
+    return replace(build, inputs=inputs, skipped=len(files) - len(inputs))
 
 
 async def tell_old_names(reader: RecordReader, index: str) -> bool:

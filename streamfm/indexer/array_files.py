@@ -1,6 +1,7 @@
 """A build's arrays that are too big for memory, in named files that outlive an interruption.
 
-The *key* of an item is the item itself, or the first of a pair.
+The *key* of an item is the item itself, or the first of a pair. Unlike `scratch.sorting`, the sort
+here works within the file that holds the items, and so needs no further disk.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from streamfm.errors import StorageError
 
 Items = NDArray[Any]
-_Head = tuple[Items, Iterator[Items]]
+_RunFront = tuple[Items, Iterator[Items]]
 
 SYMBOL = np.dtype(np.int16)
 INTEGER = np.dtype(np.int64)
@@ -74,7 +75,7 @@ class ItemReader:
         self._front: Items = np.empty(0, dtype)
 
     def _next(self) -> Items:
-        """Some of the next items, which stay in the queue. It is empty only at the end."""
+        """Some of the next items, without taking them. They are empty only at the end."""
         while not len(self._front) and (part := next(self._parts, None)) is not None:
             self._front = part
         return self._front
@@ -131,7 +132,7 @@ def ascending(file: ArrayFile, length: int, memory: int) -> Iterator[Items]:
     file.truncate(0)
 
 
-def _topped_up(heads: list[_Head], size: int) -> Iterator[_Head]:
+def _topped_up(heads: list[_RunFront], size: int) -> Iterator[_RunFront]:
     """The runs that have not ended, each with at least `size` items read if it has so many."""
     for items, rest in heads:
         if len(items) < size:

@@ -1,4 +1,4 @@
-"""Runs a build: of one file, or by way of `collection` of a collection.
+"""Runs the build of one file, and hands that of a collection to `collection.building`.
 
 The output changes whole, or not at all.
 """
@@ -21,10 +21,10 @@ from streamfm.engine.info import Info
 from streamfm.errors import IndexFormatError, InputError, StorageError, StreamFMError, UsageError
 from streamfm.format.header import MANIFEST_NAME, VERSION, Header, Kind
 from streamfm.indexer.appending import tell_old_names, warn_of_forgotten_options, without_indexed
-from streamfm.indexer.layout import Sizes, disk_bytes
 from streamfm.indexer.recover.stored import Stored
 from streamfm.indexer.remote import holds_collection, local_output
 from streamfm.indexer.settings import Build, BuildSummary, NoSymbolsError, explaining_windows
+from streamfm.indexer.sizes import Sizes, disk_bytes
 from streamfm.indexer.stamps import stamped
 from streamfm.indexer.steps import State, Steps
 from streamfm.indexer.text import Unplaced
@@ -33,7 +33,7 @@ from streamfm.inputs import RecordBlock
 from streamfm.inputs.records import no_symbols
 from streamfm.inspection import read_info
 from streamfm.storage import display_name, is_bucket, is_url, parent
-from streamfm.threads import run_blocking, stoppable
+from streamfm.threads import run_blocking, run_in_thread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -55,18 +55,21 @@ async def run_build(
         async with local_output(build, fetch=build.append) as file:
             if old := await read_info(file) if await aiofiles.os.path.exists(file) else None:
                 build = build.inheriting(old)
-            return await stoppable(partial(_build_one, build, old, file), build.stop)
+            return await run_in_thread(partial(_build_one, build, old, file), build.stop)
     old = None
     if await asyncio.to_thread(os.path.lexists, output):
         if not await asyncio.to_thread(lambda: Workspace(Path(output), build.scratch).finished()):
             build.refuse_existing()  # unless this same build wrote it, and died while tidying up
         if build.append:
             build = build.inheriting(old := await read_info(Path(output).absolute()))
-    return await stoppable(partial(_build_one, build, old, Path(output)), build.stop)
+    return await run_in_thread(partial(_build_one, build, old, Path(output)), build.stop)
 
 
 async def destination(build: Build) -> str:
-    """The output or, for a manifest, its folder. Refuses one that cannot be written."""
+    """The path or URL to write. Raises `UsageError` if it cannot be written.
+
+    If the output names a manifest, this is the manifest's folder.
+    """
     if (output := os.fspath(build.output)) in ("", "-"):
         raise UsageError("an index cannot go to standard output or an empty name; give -o a path")
     if build.scratch is not None and not await aiofiles.os.path.isdir(build.scratch):
@@ -142,6 +145,7 @@ def build_file(build: Build, blocks: Iterable[RecordBlock | Unplaced]) -> Header
 def _resume_or_start(
     build: Build, sizes: Sizes, space: Workspace, blocks: Iterable[RecordBlock | Unplaced]
 ) -> Header:
+    """Runs the steps from the last checkpoint if it is this build's, or else from the start."""
     key = repr((VERSION, _SCRATCH_VERSION, build.fingerprint, build.alphabet, build.layout))
     state, done = (
         State.of(saved) if build.fingerprint and saved.get("key") == key else None

@@ -40,10 +40,10 @@ async def holds_collection(url: str) -> bool:
 
 @asynccontextmanager
 async def local_output(build: Build, *, fetch: bool = False) -> AsyncIterator[Path]:
-    """The local file to build: the output itself, or one that is uploaded if the block writes it.
+    """Gives the local file to build. For a URL, it is uploaded if the block has changed it.
 
-    To `fetch` is to start from the object that is there, if any. Otherwise only `force` may replace
-    one. Cancelling leaves the old object or the new one.
+    With `fetch`, the file starts as a copy of the object that is there, if any. Otherwise only
+    `force` may replace an object. Cancelling leaves the old object or the new one.
     """
     if not is_url(url := str(build.output)):
         yield Path(url)
@@ -73,7 +73,7 @@ async def local_output(build: Build, *, fetch: bool = False) -> AsyncIterator[Pa
 
 
 async def _version(location: str | Path) -> tuple[int, bytes] | None:
-    """What tells one index there from another, or None if there is none."""
+    """The size and first bytes of the index there, which identify it, or None if there is none."""
     if (size := await stored_size(location)) is None:
         return None
     async with await open_source(location) as source:

@@ -15,9 +15,9 @@ from streamfm.engine.producer import Producer
 from streamfm.errors import CountOnlyError, InputError, UsageError, printable
 from streamfm.format.records import Records
 from streamfm.format.where import check_fields, parse_tests, passing
-from streamfm.indexer.layout import LEAST_BYTES
 from streamfm.indexer.recover.records import OldIndex
 from streamfm.indexer.settings import Build
+from streamfm.indexer.sizes import LEAST_BYTES
 from streamfm.storage import display_name
 
 _NAME_BYTES = 128  # that a name takes in a dictionary, beside its own
@@ -57,7 +57,10 @@ class Selection:
         check_fields([test.field for test in self._tests], info.fields, index)
 
     async def apply(self, olds: Sequence[OldIndex], build: Build) -> list[OldIndex]:
-        """The indexes with the chosen records marked. Refuses none and all. Safe to cancel."""
+        """The indexes with the chosen records marked as dropped. Safe to cancel.
+
+        Raises `InputError` if no record is chosen, or if all are.
+        """
         marked: list[OldIndex] = []
         for old in olds:
             build.progress("choosing", len(marked), len(olds))
@@ -70,7 +73,9 @@ class Selection:
             tests = " and ".join(f"'{printable(str(test))}'" for test in self._tests)
             why = f"no record passes {tests}" if self._found is None else "the list is empty"
             if self._found and len(missing) == len(self._found):
-                why = f"it has no record named {first}" + ", or as any other" * (len(missing) > 1)
+                why = f"it has no record named {first}" + ", nor any of the others" * (
+                    len(missing) > 1
+                )
             elif self._found:
                 why = f"no record of those names passes {tests}"
             raise InputError(f"{index}: nothing to remove: {why}; `info --records` lists them")

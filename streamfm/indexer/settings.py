@@ -15,7 +15,8 @@ from streamfm.engine.info import Info
 from streamfm.errors import InputError, StreamFMError, UsageError
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import Header
-from streamfm.indexer.layout import LEAST_BYTES, Layout, Sizes
+from streamfm.indexer.layout import Layout
+from streamfm.indexer.sizes import LEAST_BYTES, Sizes
 from streamfm.inputs import InputOptions, RecordReader
 from streamfm.inputs.allowance import (
     ARROW_BYTES,
@@ -94,7 +95,10 @@ class Build:
         )
 
     def beside(self, reader: RecordReader) -> Build:
-        """The build with the memory that pyarrow leaves, if the cap is on the whole process."""
+        """The same build with a budget that leaves room for pyarrow, if the reader needs that.
+
+        Only a cap on the whole process has to cover it.
+        """
         if not (reader.needs_pyarrow and self.budget.whole_process):
             return self
         budget = without(self.budget, ARROW_BYTES)

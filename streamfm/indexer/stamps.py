@@ -28,7 +28,7 @@ _END_BYTES = 1 << 16
 
 
 def stamp_of(file: File, origin: str = "") -> bytes:
-    """The stamp of a file as it was listed, or nothing for a pipe. `origin` is its base folder."""
+    """The stamp of a listed file, or nothing for a pipe. Relative paths start from `origin`."""
     if file.is_pipe:
         return b""
     digest = xxh32(str(file.size).encode())
@@ -60,9 +60,9 @@ def stamped(reader: RecordReader, origin: str = "") -> Iterator[RecordBlock]:
 
 
 async def indexed_stamps(index: str, files: Sequence[File]) -> tuple[dict[File, set[bytes]], int]:
-    """The stamps that an index has of these files, and its records of no known file.
+    """The stamps that the index has for each of these files that it holds. Safe to cancel.
 
-    Cancelling leaves nothing open.
+    It also returns how many of the index's records have no file stored.
     """
     listing, nameless = _Listing(files), 0
     found: dict[File, set[bytes]] = {}

@@ -1,9 +1,9 @@
 """The steps of a build. Each reads only what the state before it names, so it can be run again.
 
-The first spools the input. Each of the others adds to the latest run: the last block of the text
-that is left, which it sorts, or else a smaller run that is complete. It ranks the new text in the
-run, and interleaves the two. A text that fits in memory is one block, with nothing to rank it in.
-In an append, the old index is the first run.
+The first step spools the input. Each later one adds to the latest run, either the last block of the
+text that is left, which it sorts, or a smaller run that is complete. It ranks the new text in the
+run, and interleaves the two. A text that fits in memory is one block, and needs no ranking. In an
+append, the old index is the first run.
 """
 
 from __future__ import annotations
@@ -30,13 +30,13 @@ from streamfm.indexer.array_files import (
     ascending,
     sort_runs,
 )
-from streamfm.indexer.layout import BLOCK_SYMBOL_BYTES, Sizes, shortfall
 from streamfm.indexer.merge.interleave import Side, merge, with_symbol, without_rows
 from streamfm.indexer.merge.ranking import Ranked, Ranker, Shape
 from streamfm.indexer.merge.runs import LONGEST_OVERHANG, RunFiles, SortedRun, next_length, overhang
 from streamfm.indexer.recover.stored import Stored
 from streamfm.indexer.settings import Build, NoSymbolsError
-from streamfm.indexer.suffixes import FLAG_BITS, INVERSE, OVERHANG, SUFFIX, Block, sort_block
+from streamfm.indexer.sizes import BLOCK_SYMBOL_BYTES, Sizes, shortfall
+from streamfm.indexer.suffixes import FLAG_BITS, INVERSE, OVERHANG, SUFFIX, TextBlock, sort_block
 from streamfm.indexer.text import Text, Unplaced
 from streamfm.indexer.workspace import Workspace
 from streamfm.indexer.write.index import IndexWriter, writer_bytes
@@ -48,7 +48,7 @@ from streamfm.inputs import RecordBlock
 T = TypeVar("T")
 Slabs = Iterable[tuple[Symbols, Ints]]
 
-#: The work on one symbol, in rewritten rows. It only serves to tell the time left.
+#: The work on one symbol in each phase, where rewriting a row is 1. Only progress reports use it.
 _RANKING, _SORTING, _WRITING = 9, 12, 4
 _SPILL_BYTES = 3  # for each row of the finished index, if the disk has plenty of room
 _LOADING_BYTES = 6 * MIB  # of the code that a step may bring in
@@ -62,7 +62,7 @@ class State:
     base: int | None  #: the identity of the index that is appended to
     records: int
     symbols: int
-    columns: int  #: of the finished index, as are the counts above and the rows
+    columns: int  #: these four numbers describe the finished index
     rows: int
     length: int  #: of the text
     notes: dict[str, list[str]]  #: see `Build.notes`
@@ -179,7 +179,7 @@ class Steps:
         return replace(before, finished=header.identity)
 
     def _smaller_run(self, runs: list[SortedRun], memory: int, block: int) -> SortedRun | None:
-        """A run to build and then merge into the latest, unless that should take a block next."""
+        """A new run to build and then merge into the latest, or None if that takes a block next."""
         run, text = runs[-1], self._text.up_to(runs[-1].limit)
         if self._is_base(len(runs) - 1, run):  # so that the old index is rewritten only once
             return (
@@ -203,11 +203,11 @@ class Steps:
             start = text.near_border(start, (end - start) // 16)
         runs_on = int(text.read(end - 1, end)[0]) != SEPARATOR
         ranked = self._rank(state, start, memory, compare=runs_on) if run.rows else None
-        block = Block(text, start, end, ranked.greater if ranked and runs_on else None, run.end)
+        block = TextBlock(text, start, end, ranked.greater if ranked and runs_on else None, run.end)
         rows, samples = self._file("rows", SYMBOL), self._file("samples", PAIR)
-        impatient = build.budget.whole_process  # the process is ours, and ends with the build
+        abandon = build.budget.whole_process  # the process is ours, and ends with the build
         counts, first_row = sort_block(
-            block, build.layout.sampling, rows, samples, build.check_stop, impatient, build.threads
+            block, build.layout.sampling, rows, samples, build.check_stop, abandon, build.threads
         )
         del block
         ranked = ranked and ranked._replace(greater=np.empty(0, np.uint8))
@@ -245,6 +245,7 @@ class Steps:
         return ranked
 
     def _merged(self, state: State, addition: _Addition, total: int, memory: int) -> Slabs:
+        """The rows and samples of the latest run and the addition, interleaved."""
         level, run, slab = len(state.runs) - 1, state.runs[-1], self._sizes.slab
         if addition.ranked is None:
             samples, slabs = ItemReader(addition.side.samples, PAIR), addition.side.rows
@@ -311,6 +312,7 @@ class Steps:
         self._build.progress("indexing", self._done, self._total)
 
     def _is_base(self, level: int, run: SortedRun) -> bool:
+        """Whether the run is still just the old index of an append."""
         return self._base is not None and level == 0 and run.start == run.end
 
     def _rows(self, level: int, run: SortedRun) -> Iterator[Symbols]:
@@ -327,7 +329,7 @@ class Steps:
             yield item
 
     def _ascending(self, file: ArrayFile, memory: int = 0) -> Iterator[Ints]:
-        """A file's items in order. Its runs are sorted at once, in more memory if that is free."""
+        """A file's items in order. Its runs are sorted now, in up to `memory` bytes."""
         length = sort_runs(file, max(memory, self._sizes.run), self._build.check_stop)
         return self._checked(ascending(file, length, self._sizes.run))
 

@@ -10,8 +10,9 @@ Until the text before it is merged, the block's first suffix has a separator in 
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
-from functools import partial
+from concurrent.futures import Future, wait
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -23,7 +24,6 @@ from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.indexer.array_files import ArrayFile
 from streamfm.indexer.text import OFFSET, POSITION, Text
 from streamfm.jit import kernel, popcount, prefetch, shift_right, unsigned
-from streamfm.threads import call_aside
 
 Order = NDArray[np.signedinteger[Any]]
 
@@ -31,6 +31,7 @@ Order = NDArray[np.signedinteger[Any]]
 #: belongs to, or that the row is part of a run's overhang.
 SUFFIX, INVERSE, OVERHANG, FLAG_BITS = 1, 2, 4, 3
 
+_POLL_SECONDS = 0.05
 _SLAB = 1 << 16
 _TEXT_SLAB = 1 << 19
 _VALUES = 259  # the separator, 256 symbols, and two more for the split
@@ -38,7 +39,7 @@ _SYMBOL_BITS = 9
 _SYMBOL = (1 << _SYMBOL_BITS) - 1
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     """The range of the text that is sorted at once."""
 
     text: Text
@@ -57,19 +58,20 @@ class Sorted(NamedTuple):
 
 
 def sort_block(
-    block: Block,
+    block: TextBlock,
     spacing: int,
     rows: ArrayFile,
     samples: ArrayFile,
     check: Callable[[], None],
-    impatient: bool = False,
+    abandon: bool = False,
     threads: int = 1,
 ) -> Sorted:
-    """Writes the block's B, and its samples by row unless the spacing is 0. `check` may raise.
+    """Writes the block's B, and its samples by row unless the spacing is 0.
 
-    If `impatient`, it may do so in mid-sort too, which leaves the sorter running on a thread.
+    `check` is called now and then, and may raise. With `abandon` it is also called during the sort
+    itself, and raising then leaves the sorter running on a thread.
     """
-    order = _suffix_order(block, check, impatient, threads)
+    order = _suffix_order(block, check, abandon, threads)
     before = block.text.read(block.start - 1, block.end)
     counts = _histogram(before[1:])[:257]
     segments = block.text.segments_in(block.start, block.end)
@@ -85,7 +87,7 @@ def sort_block(
     return Sorted(counts, first_row)
 
 
-def _values(block: Block, check: Callable[[], None]) -> Iterator[Symbols]:
+def _values(block: TextBlock, check: Callable[[], None]) -> Iterator[Symbols]:
     """What is sorted: the block's symbols, split if it runs on into the tail."""
     split = 0 if block.greater is None else int(block.text.read(block.end, block.end + 1)[0])
     for start in range(block.start, block.end, _TEXT_SLAB):
@@ -113,7 +115,29 @@ def _sort(data: Bytes, threads: int) -> Order:
         library.omp_set_num_threads(before)
 
 
-def _suffix_order(block: Block, check: Callable[[], None], impatient: bool, threads: int) -> Order:
+def _sort_aside(data: Bytes, threads: int, check: Callable[[], None]) -> Order:
+    """As `_sort`, but on a thread that is left running if `check` raises.
+
+    The sorter cannot be interrupted, and a large block takes minutes.
+    """
+    result: Future[Order] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(_sort(data, threads))
+        except Exception as error:
+            result.set_exception(error)
+
+    (thread := threading.Thread(target=run, name="streamfm-sort", daemon=True)).start()
+    while not wait([result], _POLL_SECONDS).done:
+        check()
+    thread.join()
+    return result.result()
+
+
+def _suffix_order(
+    block: TextBlock, check: Callable[[], None], abandon: bool, threads: int
+) -> Order:
     """The suffix array.
 
     The sorter wants bytes. With more than 256 distinct values, the rarest run of neighbours shares
@@ -135,7 +159,7 @@ def _suffix_order(block: Block, check: Callable[[], None], impatient: bool, thre
     filled = 0
     for values in _values(block, check):
         filled = _to_bytes(values, first_byte, second_byte, data, filled, seconds)
-    order = call_aside(partial(_sort, data, threads), check) if impatient else _sort(data, threads)
+    order = _sort_aside(data, threads, check) if abandon else _sort(data, threads)
     del data
     length = block.end - block.start
     if len(order) > length:

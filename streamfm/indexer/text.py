@@ -19,7 +19,7 @@ from streamfm.arrays import Bytes, Flags, Ints, Strings
 from streamfm.format.alphabet import SEPARATOR, Alphabet, Symbols
 from streamfm.format.records import Records
 from streamfm.indexer.array_files import PAIR, ArrayFile
-from streamfm.indexer.layout import sorting_bytes
+from streamfm.indexer.sizes import sorting_bytes
 from streamfm.indexer.write.records import RecordWriter
 from streamfm.indexer.write.stored_text import TextWriter
 from streamfm.inputs import RecordBlock
@@ -72,7 +72,7 @@ class Text:
                 offset = len(self.symbols)
                 continue
             ends = block.starts if len(open_name) else block.starts[1:]  # the first ends nothing
-            symbols, segments, in_segment = _normalise(
+            symbols, segments, in_segment = _to_symbols(
                 block.text, ends, symbol_of, in_segment, self.seen
             )
             self.symbols.add(symbols)
@@ -118,7 +118,7 @@ class Text:
         return min(end, self._limit - 1) if self._limit else end
 
     def near_border(self, offset: int, slack: int) -> int:
-        """Where the next segment starts, if that is at most `slack` further on; else the offset."""
+        """Moves an offset to the start of the next segment, if that is at most `slack` away."""
         start = self._next_segment(offset)
         return start if start <= offset + slack else offset
 
@@ -167,7 +167,7 @@ class Text:
 
 
 @kernel
-def _normalise(
+def _to_symbols(
     data: Bytes, ends: Ints, symbol_of: Symbols, in_segment: bool, seen: Flags
 ) -> tuple[Bytes, Ints, bool]:
     symbols = np.empty(len(data) + len(ends), np.uint8)

@@ -35,7 +35,7 @@ from streamfm.indexer.removal import Selection
 from streamfm.indexer.settings import Build, NoSymbolsError
 from streamfm.inspection import open_either
 from streamfm.storage import absolute, child, display_name, parent, stored_size
-from streamfm.threads import Report, stoppable
+from streamfm.threads import Report, run_in_thread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -87,7 +87,7 @@ async def compact_index(
             raise UsageError(f"{display_name(output)}: -o writes one file, and this is a folder")
         olds = await old_indexes(location)
         async with local_output(build) as file:
-            new = await stoppable(partial(_rebuild, build, olds, file), build.stop)
+            new = await run_in_thread(partial(_rebuild, build, olds, file), build.stop)
         return _summary(build, 0, len(olds), new)
     if not is_collection:
         return _summary(build, 0, 0, info)
@@ -143,7 +143,7 @@ async def remove_records(
         raise UsageError(f"{display_name(index)}: it is a shard; give its collection's folder")
     async with local_output(build, fetch=True) as file:
         [old] = await selection.apply(await old_indexes(str(file.absolute())), build)
-        new = await stoppable(partial(_rebuild_in_place, build, old, file), build.stop)
+        new = await run_in_thread(partial(_rebuild_in_place, build, old, file), build.stop)
     return _summary(build, selection.removed, 1, new)
 
 
@@ -191,7 +191,11 @@ def _rebuild(build: Build, olds: Sequence[OldIndex], file: Path) -> Info:
 
 
 def _rebuild_in_place(build: Build, old: OldIndex, file: Path) -> Info:
-    """The records were chosen before the file was locked, so it must still be the same."""
+    """Rebuilds a file without its dropped records, unless another build has changed it.
+
+    The records were chosen before the file was locked, so that is checked again before it is
+    replaced.
+    """
     build = replace(build, force=True, approve=lambda _: old.check_same(Stored(file).header))
     try:
         return _rebuild(build, [old], file)

@@ -12,15 +12,11 @@ if TYPE_CHECKING:
     from streamfm.inputs.bed import read_bed_rows as read_bed_rows
     from streamfm.inputs.blocks import PatternBlock as PatternBlock
     from streamfm.inputs.blocks import RecordBlock as RecordBlock
-    from streamfm.inputs.fields import field_names as field_names
     from streamfm.inputs.formats.copies import EntryWriter as EntryWriter
-    from streamfm.inputs.library import PatternFiles as PatternFiles
-    from streamfm.inputs.library import read_patterns as read_patterns
     from streamfm.inputs.options import InputOptions as InputOptions
     from streamfm.inputs.patterns import parse_patterns as parse_patterns
     from streamfm.inputs.patterns import patterns_from_arguments as patterns_from_arguments
     from streamfm.inputs.records import RecordReader as RecordReader
-    from streamfm.inputs.records import no_symbols as no_symbols
     from streamfm.inputs.texts import Texts as Texts
 
 # These load on first use, so that `formats` can be imported without numpy.
@@ -28,9 +24,7 @@ _HOMES = {
     "bed": ["read_bed_rows"],
     "blocks": ["PatternBlock", "RecordBlock"],
     "patterns": ["patterns_from_arguments", "parse_patterns"],
-    "library": ["PatternFiles", "read_patterns"],
-    "records": ["RecordReader", "no_symbols"],
-    "fields": ["field_names"],
+    "records": ["RecordReader"],
     "options": ["InputOptions"],
     "formats.copies": ["EntryWriter"],
     "texts": ["Texts"],

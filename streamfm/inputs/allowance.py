@@ -10,12 +10,13 @@ from itertools import islice
 
 from streamfm.budget import MIB, Budget
 from streamfm.errors import MemoryBudgetError, StreamFMError
-from streamfm.inputs.bytes.chunks import STANDARD_INPUT, peek, place, read_chunks
+from streamfm.inputs.bytes.chunks import STANDARD_INPUT, peek, read_chunks
 from streamfm.inputs.bytes.compression import WindowError, decompress
 from streamfm.inputs.bytes.document import COLUMNAR_MARK
 from streamfm.inputs.files import File
 from streamfm.inputs.files.archives import documents_of
 from streamfm.inputs.formats import COLUMNAR_FORMATS, PACKED_SUFFIXES, format_by_name
+from streamfm.inputs.messages import place
 from streamfm.inputs.options import InputOptions, Reading
 from streamfm.storage import display_name, is_url
 
@@ -40,7 +41,7 @@ def window_bytes(window: int) -> int:
 
 @contextmanager
 def naming_the_cap(option_for: Callable[[int], str | None]) -> Iterator[None]:
-    """Adds advice to a `WindowError`: the --memory that `option_for` gives for the window."""
+    """Adds to a `WindowError` the --memory that would do, if `option_for(window)` names one."""
     try:
         yield
     except WindowError as error:
@@ -50,19 +51,20 @@ def naming_the_cap(option_for: Callable[[int], str | None]) -> Iterator[None]:
 
 
 class PatternAllowance:
-    """What the reader of pattern files takes of a budget, before the index gets the rest.
+    """The memory that reading pattern files takes of a budget. The index gets the rest.
 
-    Creating it reads the start of each file, and so blocks.
+    `taken` is that amount, and `reason` explains it to the user. Creating this reads the start of
+    each file, and so blocks.
     """
 
     def __init__(self, paths: str | Iterable[str], budget: Budget, copies: int = 0) -> None:
         self._budget, self._is_unseen = budget, False
         window, is_columnar, path = 0, False, ""
-        for own in [paths] if isinstance(paths, str) else paths:
-            own_window, needs_arrow = self._needs(own)
-            if not path or (needs_arrow and not is_columnar) or own_window > window:
-                path = own
-            window, is_columnar = max(window, own_window), is_columnar or needs_arrow
+        for given in [paths] if isinstance(paths, str) else paths:
+            needed, needs_arrow = self._needs(given)
+            if not path or (needs_arrow and not is_columnar) or needed > window:
+                path = given
+            window, is_columnar = max(window, needed), is_columnar or needs_arrow
         name = display_name(path)
         self.taken = window_bytes(window) + (ARROW_BYTES + copies * _COPY_BYTES) * is_columnar
         #: With no cap to keep, a window that was not foreseen may use the memory that is spare.

@@ -35,14 +35,13 @@ def read_bed_rows(
     *,
     names: bool = False,
     stranded: bool = False,
-    encoding: str | None = None,
     stop: Event | None = None,
 ) -> Generator[list[BedRow]]:
     """Lists of regions, with the fourth column if `names` and the sixth if `stranded`.
 
     Setting `stop` makes a wait on a pipe raise `InputError`.
     """
-    reading = Reading(InputOptions(encoding=encoding), block_size=_BLOCK_SIZE, stop=stop)
+    reading = Reading(InputOptions(), block_size=_BLOCK_SIZE, stop=stop)
     with closing(Document(os.fspath(source), reading)) as document:
         document.longest_entry = _LONGEST_LINE
         refuse_foreign(document, document.head(lambda head: len(head) > 8 or b"\n" in head), "")

@@ -44,7 +44,10 @@ class RecordBlock:
         return self.text.nbytes + self.starts.nbytes + self.names.nbytes + fields
 
     def slice(self, first: int, last: int) -> RecordBlock:
-        """Records `first` to `last`. From 0 on, that includes the rest of the record before."""
+        """The records from `first` up to `last`.
+
+        If `first` is 0, the text that continues the previous block's record is included.
+        """
         start, end = (
             int(self.starts[at]) if at < len(self.starts) else len(self.text)
             for at in (first, last)
@@ -71,10 +74,11 @@ class RecordBlock:
 
 @dataclass(frozen=True, slots=True)
 class PatternBlock:
-    """Patterns, their names (perhaps the same object) and perhaps their entries in the file.
+    """Some patterns with their names, and if asked for, their entries as the file has them.
 
-    Where an entry of a table gives several patterns, `last` marks the last pattern of each entry,
-    and the entry's bytes go with its first. None means that each pattern is an entry.
+    `names` may be the same object as `patterns`. Where an entry of a table gives several patterns,
+    `last` marks the last pattern of each entry, and the entry's bytes go with its first. If `last`
+    is None, each pattern is an entry.
     """
 
     patterns: Strings

@@ -29,11 +29,11 @@ class SeenNames:
 
     @property
     def is_half_full(self) -> bool:
-        """Whether half of the names that can be remembered are."""
+        """Whether half of the room for names is used."""
         return self._free <= NAMES_REMEMBERED // 2
 
     def first_repeat(self, names: Strings) -> int | None:
-        """The number of the first of these names that was seen before."""
+        """Remembers the names. Returns the place of the first that was seen before, if any."""
         found = _first_repeat(names.data, names.offsets, self._table, self._free)
         self._free -= len(names)
         return found if found >= 0 else None
@@ -97,7 +97,9 @@ class MixedAlphabets:
 
     def __init__(self, alphabet: str) -> None:
         self._alphabet = alphabet
-        self._length = self._marked = self._line = 0  # of the record that is still open
+        self._length = self._marked = self._line = (
+            0  # of the record that the last part left unfinished
+        )
 
     def first_line(self, parsed: Parsed) -> int | None:
         """The line of the first such record that ends in this part of the file."""

@@ -10,18 +10,9 @@ import numpy as np
 from streamfm.arrays import Strings, offsets_of, runs
 from streamfm.errors import UsageError, printable
 from streamfm.inputs.blocks import Parsed, RecordBlock
-from streamfm.inputs.formats.rows import listed
-from streamfm.inputs.metadata import Metadata, metadata_columns
+from streamfm.inputs.messages import listed
+from streamfm.inputs.metadata import Metadata
 from streamfm.inputs.options import InputOptions, Reading
-
-
-def field_names(options: InputOptions) -> tuple[str, ...]:
-    """The keys of every block's `fields`, in order: `file`, those kept, and the metadata's columns.
-
-    With `metadata` this reads the table's header, and so blocks. Raises `UsageError` if two fields
-    would have one name.
-    """
-    return _checked_names(options, metadata_columns(options) if options.metadata else ())
 
 
 def _checked_names(options: InputOptions, columns: Sequence[str]) -> tuple[str, ...]:
@@ -84,7 +75,7 @@ class RecordFields:
         return Strings(self._copies.data[: count * len(path)], self._copies.offsets[: count + 1])
 
     def report(self) -> None:
-        """After the last record of all inputs: says which fields and rows found no use."""
+        """After the last record: warns of fields that stayed empty, and of unused metadata."""
         for name in self._never_filled:
             known = self._reading.keepable
             self._reading.warn_once(

@@ -13,7 +13,7 @@ from streamfm.inputs.files import list_files
 from streamfm.inputs.formats import PATTERN_FORMATS
 from streamfm.inputs.options import InputOptions, Reading, check_choice
 from streamfm.inputs.patterns import parse_patterns
-from streamfm.threads import in_thread
+from streamfm.threads import iterate_in_thread
 
 _log = logging.getLogger("streamfm.inputs")
 
@@ -59,7 +59,8 @@ def read_patterns(
 class PatternFiles:
     """Files of patterns, as an iterable and an async iterable of `PatternBlock`.
 
-    Unless `for_index` has told the alphabet, a file is taken for sequences only if it plainly is.
+    Until `for_index` has given the alphabet, a file is read as text unless it plainly holds
+    sequences.
     """
 
     sources: tuple[str, ...]
@@ -81,7 +82,7 @@ class PatternFiles:
 
     def __aiter__(self) -> AsyncGenerator[PatternBlock]:
         """The blocks, parsed in a thread. Cancelling or closing stops the reading."""
-        return in_thread(self._blocks)
+        return iterate_in_thread(self._blocks)
 
     def _blocks(self, stop: Event | None) -> Generator[PatternBlock]:
         reading = Reading(self.options, _log.warning, stop=stop, longest=self.longest)

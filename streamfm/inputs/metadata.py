@@ -5,14 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from threading import Event
 from typing import Any
 
 import numpy as np
 
 from streamfm.arrays import Ints, Strings
 from streamfm.errors import InputError, printable
-from streamfm.inputs.bytes.chunks import STANDARD_INPUT, place
+from streamfm.inputs.bytes.chunks import STANDARD_INPUT
 from streamfm.inputs.bytes.document import COLUMNAR_MARK, Document
 from streamfm.inputs.detect.columns import all_columns
 from streamfm.inputs.detect.guess import refuse_foreign
@@ -20,17 +19,12 @@ from streamfm.inputs.files import File
 from streamfm.inputs.files.archives import documents_of
 from streamfm.inputs.formats import columnar, delimited
 from streamfm.inputs.formats.rows import Malformed, Row, kept_text
-from streamfm.inputs.options import InputOptions, Reading, Warn, ignore
+from streamfm.inputs.messages import place
+from streamfm.inputs.options import InputOptions, Reading
 
 _SHOWN = 100
 #: The memory of a key beside its bytes, as a Python object in a dictionary.
 _KEY_BYTES = 130
-
-
-def metadata_columns(options: InputOptions) -> list[str]:
-    """The names of the fields that the table gives. Only its header is read."""
-    with _opened(options, ignore, None) as (_, names, _):
-        return names[1:]
 
 
 class Metadata:
@@ -38,7 +32,7 @@ class Metadata:
 
     def __init__(self, reading: Reading) -> None:
         self._rows: dict[bytes, int] = {}  # row 0 is the empty one, for records that have none
-        with _opened(reading.options, reading.warn, reading.stop) as (document, header, batches):
+        with _opened(reading) as (document, header, batches):
             self._place, (key, *names) = document.place(), header
             parts = {name: [Strings.of([b""])] for name in names}
             size = 0
@@ -108,16 +102,17 @@ class Metadata:
 
 
 @contextmanager
-def _opened(
-    options: InputOptions, warn: Warn, stop: Event | None
-) -> Iterator[tuple[Document, list[str], Iterator[list[Row]]]]:
+def _opened(reading: Reading) -> Iterator[tuple[Document, list[str], Iterator[list[Row]]]]:
     """The table, the names of its columns, and its rows, which are read only when asked for."""
+    options = reading.options
     path = str(options.metadata)
     if path == STANDARD_INPUT or (os.path.exists(path) and not os.path.isfile(path)):
-        raise InputError(f"{place(path)}: --metadata is read twice, so it must be a file or a URL.")
+        raise InputError(f"{place(path)}: --metadata may be reread, so it must be a file or a URL.")
     plain = InputOptions(window_limit=options.window_limit, scratch=options.scratch)
     with ExitStack() as stack:
-        found = documents_of(File(path, 0, 0, False), Reading(plain, warn, stop=stop))
+        found = documents_of(
+            File(path, 0, 0, False), Reading(plain, reading.warn, stop=reading.stop)
+        )
         document = next(stack.enter_context(closing(found)), None)
         if document is None or document.path != path:
             raise InputError(f"{place(path)}: --metadata needs a table, not an archive. Unpack it.")

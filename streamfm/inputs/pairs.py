@@ -16,7 +16,7 @@ import numpy as np
 from streamfm.arrays import Strings, offsets_of
 from streamfm.errors import InputError, UsageError, printable
 from streamfm.inputs.blocks import PatternBlock
-from streamfm.inputs.bytes.chunks import place
+from streamfm.inputs.messages import place
 
 #: Reads that were not said to be paired are checked for mates, up to this many.
 _WATCHED = 1000
@@ -42,7 +42,7 @@ async def paired(
                     f"but '{printable(two.names[at])}' in {place(paths[1])}; "
                     "--mate needs the same reads in the same order"
                 )
-            yield await asyncio.to_thread(zipped, *mates)
+            yield await asyncio.to_thread(_zipped, *mates)
             blocks, pairs = [one.slice(size, len(one)), two.slice(size, len(two))], pairs + size
     if one or two:
         short, long = map(place, paths if two else paths[::-1])
@@ -106,7 +106,7 @@ def _are_mates(one: bytes, two: bytes) -> bool:
 
 
 def _has_ids(block: PatternBlock) -> bool:
-    """False if the patterns are named by themselves."""
+    """Whether the patterns have names of their own, and are not just named by their text."""
     return not np.array_equal(block.names.data, block.patterns.data)
 
 
@@ -120,7 +120,10 @@ def _single(block: PatternBlock, path: str) -> PatternBlock:
 
 
 class _NameCheck:
-    """Mates have one id, or ids that differ in their last byte, the same way in every pair."""
+    """Checks that the reads of each pair have matching names.
+
+    Mates have the same name, or names that differ in the last byte in the same way in every pair.
+    """
 
     def __init__(self) -> None:
         self._way: int | None = None
@@ -132,7 +135,7 @@ class _NameCheck:
         return max(-1, 2 * self.first_mismatch(names.take(firsts), names.take(firsts + 1)))
 
     def first_mismatch(self, one: Strings, two: Strings) -> int:
-        """The first pair that are no mates, or -1. Only one is ever reported."""
+        """The place of the first pair whose names disagree, or -1. It reports one at most."""
         if self._has_failed:
             return -1
         alike = int(np.append(one.lengths == two.lengths, False).argmin())
@@ -149,7 +152,7 @@ class _NameCheck:
         return at if self._has_failed else -1
 
 
-def zipped(one: PatternBlock, two: PatternBlock) -> PatternBlock:
+def _zipped(one: PatternBlock, two: PatternBlock) -> PatternBlock:
     """The patterns of two blocks of one length, in turn."""
     entries = None
     if one.entries is not None and two.entries is not None:

@@ -5,16 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from threading import Event
-from typing import Any
 
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints, Strings
 from streamfm.errors import UsageError
 from streamfm.inputs.blocks import Parsed, PatternBlock
-from streamfm.inputs.bytes.chunks import STANDARD_INPUT, place
+from streamfm.inputs.bytes.chunks import STANDARD_INPUT
 from streamfm.inputs.bytes.document import Document, entry_allowance
 from streamfm.inputs.bytes.escapes import stripped
 from streamfm.inputs.detect.guess import sniff_pattern_alphabet, sniff_patterns
@@ -24,6 +22,7 @@ from streamfm.inputs.files.archives import documents_of
 from streamfm.inputs.formats import PATTERN_FORMATS
 from streamfm.inputs.formats.copies import EntryWriter
 from streamfm.inputs.formats.dispatch import parse_entries
+from streamfm.inputs.messages import place
 from streamfm.inputs.options import BLOCK_SIZE, InputOptions, Reading, Warn, check_choice, ignore
 
 NO_ARCHIVE_COPY = "an archive cannot be copied to a folder in its own format. Unpack it first."
@@ -31,26 +30,24 @@ NO_ARCHIVE_COPY = "an archive cannot be copied to a folder in its own format. Un
 
 def parse_patterns(
     source: str | os.PathLike[str],
-    options: InputOptions | None = None,
+    options: InputOptions,
     *,
     longest: int,
-    keep_entries: bool = False,
     writers: Sequence[EntryWriter] = (),
     allow_codes: bool = False,
     warn: Warn = ignore,
     block_size: int = BLOCK_SIZE,
     stop: Event | None = None,
-    **changes: Any,
 ) -> Generator[PatternBlock]:
-    """The patterns of a file, an archive, a pipe, "-" or a URL. No block is empty.
+    """Yields the patterns of a file, an archive, a pipe, "-" or a URL. No block is empty.
 
-    Further keywords are fields of `options`, whose `alphabet` should be that of the index.
-    `writers` imply `keep_entries`. With `allow_codes`, N and its like bring no warning.
-    A pattern of over `longest` bytes raises `MemoryBudgetError` before it is read whole.
-    Setting `stop` makes a read that waits raise `InputError`.
+    `options.alphabet` should be that of the index. With `writers`, the blocks also carry their
+    entries. With `allow_codes`, N and the other ambiguity codes bring no warning. A pattern of over
+    `longest` bytes raises `MemoryBudgetError` before it is read whole. Setting `stop` makes a read
+    that waits raise `InputError`.
     """
-    options = _checked(options, changes)
-    reading = Reading(options, warn, block_size, stop, options.alphabet, longest, keep_entries)
+    _check_options(options)
+    reading = Reading(options, warn, block_size, stop, options.alphabet, longest)
     yield from _parse_file(os.fspath(source), reading, writers, allow_codes)
     reading.report()
 
@@ -68,7 +65,8 @@ def parse_pattern_files(
 
     One file is open at a time, and they share their warnings.
     """
-    reading = Reading(_checked(options, {}), warn, BLOCK_SIZE, stop, options.alphabet, longest)
+    _check_options(options)
+    reading = Reading(options, warn, BLOCK_SIZE, stop, options.alphabet, longest)
     for path, writers in files:
         yield from _parse_file(path, reading, writers, allow_codes, is_alone=False)
         yield PatternBlock.join([])
@@ -98,7 +96,7 @@ def _parse_file(
                 yield from _parse(document, allow_codes, is_alone)
 
 
-def _size(path: str | os.PathLike[str]) -> int:
+def _size(path: str) -> int:
     return os.path.getsize(path) if os.path.isfile(path) else 0
 
 
@@ -125,14 +123,13 @@ def _parse(document: Document, allow_codes: bool, is_alone: bool) -> Iterator[Pa
 
 def patterns_from_arguments(
     values: Sequence[bytes],
-    options: InputOptions | None = None,
+    options: InputOptions,
     *,
     allow_codes: bool = False,
     warn: Warn = ignore,
-    **changes: Any,
 ) -> PatternBlock:
     """Patterns given one by one. Unlike an empty line, an empty value is a pattern."""
-    options = _checked(options, changes)
+    _check_options(options)
     check_choice("alphabet", options.alphabet, ("dna", "protein", "bytes"))
     if options.id_field or options.skip_bad or options.newline != "any":
         raise UsageError("--id-field, --skip-bad and --newline are for a pattern file, not for -e.")
@@ -148,14 +145,12 @@ def patterns_from_arguments(
     return PatternBlock(patterns, names)
 
 
-def _checked(options: InputOptions | None, changes: dict[str, Any]) -> InputOptions:
-    options = replace(options or InputOptions(), **changes)
+def _check_options(options: InputOptions) -> None:
     check_choice("--pattern-format", options.format, PATTERN_FORMATS)
     if options.include or options.exclude:
         raise UsageError("--include and --exclude are for folders, not for a pattern file.")
     if options.keep or options.metadata:
         raise UsageError("--keep and --metadata are for files to index, not for a pattern file.")
-    return options
 
 
 def _whole_patterns(

@@ -16,7 +16,12 @@ from streamfm.inputs.blocks import PatternBlock
 from streamfm.inputs.bytes.document import COLUMNAR_MARK, Document
 from streamfm.inputs.detect.columns import Columns, is_cut
 from streamfm.inputs.detect.guess import refuse_foreign
-from streamfm.inputs.detect.primer_columns import Layout, find_layout, is_header, resembles_primer
+from streamfm.inputs.detect.primer_columns import (
+    PrimerColumns,
+    find_primer_columns,
+    is_header,
+    resembles_primer,
+)
 from streamfm.inputs.detect.primers import END_MARK, is_primer, tidy
 from streamfm.inputs.files import File
 from streamfm.inputs.files.archives import documents_of
@@ -31,7 +36,9 @@ _HEADING_TAIL = re.compile(r"(?i)primers?|seq(uence)?s?|\(.*\)|5.*3.?")
 _WANTED = "Each row needs a forward and a reverse primer, and may have a name."
 
 
-class _Row(NamedTuple):
+class _Cells(NamedTuple):
+    """A row of the table, with the number of its line."""
+
     line: int
     cells: list[str]
 
@@ -78,20 +85,22 @@ def _pairs(document: Document) -> Iterator[tuple[bytes, bytes]]:
         header, body = _start(document, rows)
         if is_spaced:
             header = _spaced_header(header, body[0].cells)
-        rest: Iterator[_Row] = rows
+        rest: Iterator[_Cells] = rows
         if is_spaced and not header:
             body, rest = list(map(_with_whole_name, body)), map(_with_whole_name, rows)
-        layout = find_layout(document, header, [row.cells for row in body if not _is_comment(row)])
+        columns = find_primer_columns(
+            document, header, [row.cells for row in body if not _is_comment(row)]
+        )
         for row in chain(body, rest):
             if _is_comment(row):
                 _note_comment(document, row)
-            elif fault := _fault(row, layout, is_spaced):
+            elif fault := _fault(row, columns, is_spaced):
                 raise document.error(row.line, fault)
             else:
-                yield _pair(row.cells, layout)
+                yield _pair(row.cells, columns)
 
 
-def _start(document: Document, rows: Iterator[_Row]) -> tuple[list[str], list[_Row]]:
+def _start(document: Document, rows: Iterator[_Cells]) -> tuple[list[str], list[_Cells]]:
     """The header, which may be empty, and the first rows under it. Titles are passed over."""
     sample = list(islice(rows, _JUDGED_ROWS))
     data = [at for at, row in enumerate(sample) if row.primers and not _is_comment(row)]
@@ -117,20 +126,20 @@ def _start(document: Document, rows: Iterator[_Row]) -> tuple[list[str], list[_R
     return titles[-1].cells if titles else [], sample[first:]
 
 
-def _is_comment(row: _Row) -> bool:
+def _is_comment(row: _Cells) -> bool:
     return row.cells[0].startswith("#")
 
 
-def _note_comment(document: Document, row: _Row) -> None:
+def _note_comment(document: Document, row: _Cells) -> None:
     if row.primers > 1:
         kind = "pairs that are left out because their rows start with '#'"
         document.reading.count(kind, lambda: f"{document.place(row.line)}.")
 
 
-def _fault(row: _Row, layout: Layout, is_spaced: bool) -> str | None:
+def _fault(row: _Cells, columns: PrimerColumns, is_spaced: bool) -> str | None:
     """Why the row is no pair of primers, if it is not."""
-    unknown = ["" if place in layout.known else cell for place, cell in enumerate(row.cells)]
-    for side, place in ("forward", layout.forward), ("reverse", layout.reverse):
+    unknown = ["" if place in columns.known else cell for place, cell in enumerate(row.cells)]
+    for side, place in ("forward", columns.forward), ("reverse", columns.reverse):
         if not (cell := "".join(row.cells[place : place + 1])):
             return f"the row '{row.shown}' has no {side} primer. {_WANTED}"
         if not is_primer(cell):
@@ -149,14 +158,14 @@ def _fault(row: _Row, layout: Layout, is_spaced: bool) -> str | None:
     return None
 
 
-def _pair(cells: list[str], layout: Layout) -> tuple[bytes, bytes]:
-    primers = [tidy(cells[place].encode(), "dna") for place in (layout.forward, layout.reverse)]
-    name = "" if layout.name is None else "".join(cells[layout.name : layout.name + 1])
+def _pair(cells: list[str], columns: PrimerColumns) -> tuple[bytes, bytes]:
+    primers = [tidy(cells[place].encode(), "dna") for place in (columns.forward, columns.reverse)]
+    name = "" if columns.name is None else "".join(cells[columns.name : columns.name + 1])
     return name.encode("utf-8", "surrogateescape") or b"/".join(primers), b"\t".join(primers)
 
 
 def _delimiter(document: Document) -> tuple[str, int]:
-    """The delimiter that sets two primers apart in the most rows, and the widest row's cells."""
+    """The delimiter that separates two primers in the most rows, and the widest row's width."""
     lines = [line.decode(errors="replace") for line in document.first_lines()[:_JUDGED_ROWS]]
     scores = {}
     for delimiter in "\t,; ":
@@ -171,7 +180,7 @@ def _delimiter(document: Document) -> tuple[str, int]:
     return best, scores[best][2]
 
 
-def _delimited_rows(document: Document, delimiter: str, width: int) -> Generator[_Row]:
+def _delimited_rows(document: Document, delimiter: str, width: int) -> Generator[_Cells]:
     if delimiter == " ":
         document.filter(lambda chunks: (chunk.replace(b"\t", b" ") for chunk in chunks))
     places = {str(place): place for place in range(width + _SPARE_COLUMNS)}
@@ -180,16 +189,16 @@ def _delimited_rows(document: Document, delimiter: str, width: int) -> Generator
         if delimiter == " ":
             cells = [cell for cell in cells if not END_MARK.fullmatch(cell)]
         if cells:
-            yield _Row(line, cells)
+            yield _Cells(line, cells)
 
 
-def _columnar_rows(document: Document) -> Generator[_Row]:
+def _columnar_rows(document: Document) -> Generator[_Cells]:
     with closing(columnar.all_rows(document)) as batches:
-        yield _Row(0, next(batches))
+        yield _Cells(0, next(batches))
         yield from _rows(document, batches)
 
 
-def _rows(document: Document, batches: Iterator[list[Row]]) -> Iterator[_Row]:
+def _rows(document: Document, batches: Iterator[list[Row]]) -> Iterator[_Cells]:
     """The rows that are not empty, each up to its last cell that is not."""
     for line, entry, _ in chain.from_iterable(batches):
         if isinstance(entry, Malformed):
@@ -199,20 +208,23 @@ def _rows(document: Document, batches: Iterator[list[Row]]) -> Iterator[_Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            yield _Row(line, cells)
+            yield _Cells(line, cells)
 
 
 def _spaced_header(header: list[str], first: list[str]) -> list[str]:
-    """The headings of a table with spaces between its columns, where they may have some too."""
+    """The headings of a table whose columns are separated by spaces.
+
+    A heading may have spaces too, as in "forward primer". Its later words are then dropped.
+    """
     header = header[1:] if header[:1] == ["#"] else header
     if len(header) <= len(first):
         return header
     return [word for at, word in enumerate(header) if not (at and _HEADING_TAIL.fullmatch(word))]
 
 
-def _with_whole_name(row: _Row) -> _Row:
+def _with_whole_name(row: _Cells) -> _Cells:
     """Joins the words before the first primer, if no header says that they are columns."""
     start = next((at for at, cell in enumerate(row.cells) if resembles_primer(cell)), 0)
     if start < 2 or is_cut(row.cells[: start + 1], start, "dna"):
         return row
-    return _Row(row.line, [" ".join(row.cells[:start]), *row.cells[start:]])
+    return _Cells(row.line, [" ".join(row.cells[:start]), *row.cells[start:]])

@@ -16,25 +16,24 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from threading import Event
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from streamfm.arrays import Strings
 from streamfm.errors import InputError, UsageError, printable
 from streamfm.inputs.blocks import Parsed, RecordBlock
-from streamfm.inputs.bytes.chunks import place
 from streamfm.inputs.bytes.document import Document
 from streamfm.inputs.checks import MixedAlphabets, SeenNames, check_case
 from streamfm.inputs.detect.guess import sniff_alphabet, sniff_records
 from streamfm.inputs.fields import RecordFields
-from streamfm.inputs.files import File, Input, Share, list_files
+from streamfm.inputs.files import File, FileShare, Input, list_files
 from streamfm.inputs.files.archives import documents_of
-from streamfm.inputs.files.folders import some
 from streamfm.inputs.files.sizes import content_size
 from streamfm.inputs.formats import COLUMNAR_FORMATS, RECORD_FORMATS, format_by_name
 from streamfm.inputs.formats.dispatch import parse_entries
 from streamfm.inputs.formats.rows import parse_rows
+from streamfm.inputs.messages import first_few, place
 from streamfm.inputs.normalize import normalize_records
 from streamfm.inputs.options import BLOCK_SIZE, InputOptions, Reading, Warn, check_choice, ignore
 from streamfm.inputs.texts import Texts, text_rows
@@ -58,9 +57,11 @@ class _Sniffed(NamedTuple):
 def no_symbols(inputs: Sequence[Input], options: InputOptions) -> InputError:
     """The error for a build whose inputs held nothing. It names them, and the column."""
     paths = [given.path if isinstance(given, File) else given for given in inputs]
-    where = some(["the texts" if isinstance(path, Texts) else display_name(path) for path in paths])
+    where = first_few(
+        ["the texts" if isinstance(path, Texts) else display_name(path) for path in paths]
+    )
     if options.fields:
-        where = f"the field {some(list(options.fields))} of {where}"
+        where = f"the field {first_few(list(options.fields))} of {where}"
     return InputError(f"there are no symbols to index in {where or 'no input'}")
 
 
@@ -74,27 +75,26 @@ class RecordReader:
 
     def __init__(
         self,
-        inputs: Sequence[Input] | Share,
-        options: InputOptions | None = None,
+        inputs: Sequence[Input] | FileShare,
+        options: InputOptions,
         *,
         output: str | Path | None = None,
         warn: Warn = ignore,
         block_size: int = BLOCK_SIZE,
         stop: Event | None = None,
         loop: AbstractEventLoop | None = None,
-        **changes: Any,
     ) -> None:
-        """Further keywords are fields of `options`.
+        """Lists the inputs and looks at the first of them, and so blocks.
 
         Async `Texts` are run on `loop`, which must be running in another thread than the reader.
         """
         if isinstance(inputs, str | bytes | os.PathLike | Texts):
             raise TypeError("inputs must be a list of paths, not one path")
-        self._options = options = replace(options or InputOptions(), **changes)
+        self._options = options
         check_choice("--format", options.format, RECORD_FORMATS)
         self._reading, self._loop = Reading(options, warn, block_size, stop), loop
         self.warnings = self._reading.warned  #: those given so far, by kind
-        if isinstance(inputs, Share):
+        if isinstance(inputs, FileShare):
             self.listed, self._reading.origin = inputs.files, inputs.origin
         else:
             self.listed = list_files(inputs, output, self._reading)
@@ -103,9 +103,9 @@ class RecordReader:
             raise UsageError("format, field and id_field do not apply to Texts. Leave them out.")
         self._fields = RecordFields(self._reading)
         self.field_names = self._fields.names  #: the keys of every block's `fields`
-        #: Whether each `Share` may be read apart. Only one reader can tell that metadata is unused.
+        #: Whether the files may be shared among readers. Unused metadata shows only to one reader.
         self.is_divisible = options.metadata is None
-        self._is_share = isinstance(inputs, Share)
+        self._is_share = isinstance(inputs, FileShare)
         self.files = [file.path for file in self.listed]
         self.formats: tuple[str, ...] = ()
         self.encodings: tuple[str, ...] = ()
@@ -117,7 +117,7 @@ class RecordReader:
         self._old_names: SeenNames | None = None
         self.model: str | None = None
         self._has_qualities = False
-        if isinstance(inputs, Share):
+        if isinstance(inputs, FileShare):
             self.model, self.alphabet = inputs.model, inputs.alphabet
         else:
             guess = self._guess_alphabet()
@@ -125,7 +125,7 @@ class RecordReader:
         self._reading.alphabet = self.alphabet
         known = {*map(format_by_name, self.files), *(sniffed.format for sniffed in self._opened)}
         known.add(format_by_name(options.metadata or ""))
-        self.needs_pyarrow = not known.isdisjoint(COLUMNAR_FORMATS)  #: as far as can be told now
+        self.needs_pyarrow = not known.isdisjoint(COLUMNAR_FORMATS)  #: judged before reading
         if options.normalize and self.alphabet != "bytes":
             self.close()
             raise UsageError(
@@ -298,7 +298,7 @@ class RecordReader:
         if self._empty:
             self._reading.warn_once(
                 "empty",
-                f"files that hold nothing to index ({self._empty_count:,}): {some(self._empty)}. "
+                f"files that hold nothing to index ({self._empty_count:,}): {first_few(self._empty)}. "
                 "If one should, fetch or write it again.",
             )
 

@@ -17,9 +17,9 @@ from typing import Any
 from streamfm.arrays import Strings
 from streamfm.inputs.blocks import PatternBlock
 from streamfm.inputs.bytes.document import Document
-from streamfm.inputs.bytes.urls import bridge_for
 from streamfm.inputs.formats.rows import Row, encode
 from streamfm.inputs.options import InputOptions, Reading
+from streamfm.threads import Bridge
 
 #: What a text costs beside its characters, so that a batch of empty ones is bounded too.
 _OVERHEAD = 200
@@ -45,7 +45,9 @@ class Texts:
 
     async def __aiter__(self) -> AsyncGenerator[PatternBlock]:
         """The texts as blocks of patterns."""
-        batch = _Batch(Document("texts", Reading(InputOptions(), block_size=_PATTERN_BLOCK)))
+        batch = _GatheredTexts(
+            Document("texts", Reading(InputOptions(), block_size=_PATTERN_BLOCK))
+        )
         if isinstance(self.items, AsyncIterable):
             items = aiter(self.items)
             while await batch.fill(items):
@@ -70,10 +72,10 @@ def text_rows(
 ) -> Iterator[list[Row]]:
     """The texts in batches. An async iterable is run on `loop`, or else on a loop of its own."""
     document.unit = "item"
-    batch = _Batch(document)
+    batch = _GatheredTexts(document)
     if isinstance(texts.items, AsyncIterable):
         items = aiter(texts.items)
-        with closing(bridge_for(document.name, document.reading.stop, loop)) as bridge:
+        with closing(Bridge(document.check_stop, loop)) as bridge:
             while bridge.run(batch.fill(items)):
                 yield batch.take()
     else:
@@ -83,7 +85,9 @@ def text_rows(
     yield batch.take()
 
 
-class _Batch:
+class _GatheredTexts:
+    """Gathers texts as rows, until they fill a block."""
+
     def __init__(self, document: Document) -> None:
         self._document = document
         self._rows: list[Row] = []
@@ -121,7 +125,7 @@ class _Batch:
 
 
 def _plain(value: Any) -> Any:
-    """A value of Arrow, numpy or pandas as Python's own."""
+    """A value from Arrow, numpy or pandas as a plain Python value. A missing one becomes None."""
     value = value.as_py() if hasattr(value, "as_py") else value
     if isinstance(value, str):
         return str.__str__(value) if type(value) is not str else value

@@ -180,7 +180,7 @@ class Walker:
         async with store.turn():
             await store.prepare(walkers * steps // 2, 2 * STAGE_SECONDS)
         transform, sampled = header[Kind.B], header[Kind.SUFFIX_SAMPLES]
-        by_ranks = bwt.has_ranks(transform) and walkers <= _SPARSE_WALKERS * transform.pieces
+        by_ranks = transform.ranks and walkers <= _SPARSE_WALKERS * transform.pieces
         medium = None if sampled.end <= store.producer.kept else store.medium
         # Looking later saves scans of the samples, but walkers go on after they could have stopped.
         scan = scan_seconds(sampled, walkers, medium) + (medium[0] if medium else 0)

@@ -19,7 +19,7 @@ from streamfm.storage.locations import display_name, has_valid_host
 RETRIES, FIRST_PAUSE_SECONDS = 5, 0.2
 #: Short, so that a mistyped host is soon reported.
 CONNECT_SECONDS = 3.0
-#: For resolving the host's name besides. A resolver waits 5 s for each server that is silent.
+#: The extra time for resolving the host's name. A resolver waits 5 s for each server that is silent.
 RESOLVE_SECONDS = 30.0
 #: The longest silence within a response. Its whole length has no limit: it may be a terabyte.
 STALL_SECONDS = 10.0
@@ -36,7 +36,7 @@ class Response(ABC):
 
     @abstractmethod
     async def block(self, least: int) -> memoryview | bytes:
-        """The next bytes, and none only at the end. It may wait to gather `least` of them."""
+        """The next bytes, which are empty only at the end. It may wait until it has `least`."""
 
     @abstractmethod
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""A local copy of a stretch of a file that is dear to read again, or cannot be."""
+"""A local copy of a part of a file that is costly or impossible to read again."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _BLOCK_BYTES = 1 << 20
 
 
 class LocalCopy:
-    """The bytes from `start` up to `end`, which grows towards `limit` as they go by."""
+    """A copy of the bytes from `start` up to `end`, which `extend` moves towards `limit`."""
 
     def __init__(self, scratch: Scratch, start: int, limit: int) -> None:
         self.start = self.end = start
@@ -54,9 +54,10 @@ class LocalCopy:
             yield await asyncio.to_thread(self._read, wanted.starts, offsets, first)
 
     def check(self) -> None:
-        """Raises if the copy is not what was written. It reads all of it, on any thread.
+        """Reads the whole copy, and raises if it is not what was written. Any thread may call it.
 
-        Pieces have checksums of their own, so this is needed only to tell whose fault a bad one is.
+        Pieces have checksums of their own. This only tells whether a bad piece is the fault of the
+        index or of the scratch disk.
         """
         with self._lock:
             offsets, expected = np.array([0, self.end - self.start]), self._checksum.digest()
@@ -74,7 +75,7 @@ class LocalCopy:
             self._file.close()
 
     def _read(self, starts: Ints, offsets: Ints, first: int) -> Bytes:
-        """One block of the ranges' bytes, from the `first`-th of them."""
+        """One block of the ranges' bytes, starting at byte `first` of all the ranges joined."""
         assert self._file
         block = np.empty(min(_BLOCK_BYTES, offsets[-1] - first), np.uint8)
         number, at = int(offsets.searchsorted(first, "right")) - 1, first

@@ -29,7 +29,7 @@ BLOCK_FETCHES = 128
 
 
 def _version(status: os.stat_result) -> tuple[int, ...]:
-    """What changes when a file is written to or swapped, but not when it is renamed or unlinked."""
+    """A value that changes when a file is written or replaced, but not when it is renamed."""
     if stat.S_ISBLK(status.st_mode):
         return (status.st_rdev,)
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
@@ -50,7 +50,6 @@ class FileSource(Source):
         self._origin = file.tell()
         self.size = max(0, file.seek(0, os.SEEK_END) - self._origin)
         self._thread = ThreadPoolExecutor(1, "streamfm-file")
-        self._closed = False
 
     async def read(self, starts: Ints, ends: Ints, *, buffer: int) -> AsyncGenerator[Bytes]:
         """See `Source.read`. Cancelling drops the blocks that were read ahead."""
@@ -72,10 +71,6 @@ class FileSource(Source):
                     yield block
         finally:
             await stop(ahead)
-
-    def _check_open(self) -> None:
-        if self._closed:
-            raise StorageError(f"{self.name}: is closed")
 
     async def _block(self, fetches: Ranges, wanted: Ranges, span: tuple[int, int]) -> Bytes:
         self._check_open()

@@ -16,6 +16,7 @@ from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from aiofiles.threadpool.binary import AsyncFileIO
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.errors import OnePassError, StorageError
@@ -31,7 +32,7 @@ class AsyncReader(Protocol):
     """An object like `asyncio.StreamReader` or a file of aiofiles."""
 
     def read(self, size: int, /) -> Awaitable[bytes]:
-        """At most `size` bytes, and none only at the end."""
+        """Returns at most `size` bytes, and empty bytes only at the end."""
 
 
 class ForwardSource(Source):
@@ -42,7 +43,6 @@ class ForwardSource(Source):
     def __init__(self, name: str) -> None:
         self.name = name
         self.size = None
-        self._closed = False
         self._filler: asyncio.Task[None] | None = None
         self._start()
 
@@ -54,7 +54,7 @@ class ForwardSource(Source):
 
     @abstractmethod
     async def _pull(self) -> Bytes:
-        """The bytes from `_received` on, and none only at the end. Cancelling loses none."""
+        """The next bytes of the stream, empty only at the end. Cancelling loses none."""
 
     async def _rewind(self) -> None:
         raise OnePassError(f"{self.name}: can be read only once; save it to a file to read it more")
@@ -80,10 +80,6 @@ class ForwardSource(Source):
                 self._check_open()
         finally:
             await stop([filler])
-
-    def _check_open(self) -> None:
-        if self._closed:
-            raise StorageError(f"{self.name}: is closed")
 
     async def _fill(self, end: int, buffer: int) -> None:
         while self._received < end and not self._ended:
@@ -119,9 +115,7 @@ class PipeSource(ForwardSource):
         if sys.platform == "linux":
             import fcntl
 
-            with contextlib.suppress(
-                OSError
-            ):  # a larger pipe needs fewer reads, but may be refused
+            with contextlib.suppress(OSError):  # a larger pipe saves reads, but may be refused
                 fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, PULL_BYTES)
 
     async def _pull(self) -> Bytes:
@@ -187,7 +181,7 @@ class StreamSource(ForwardSource):
 
 
 def _puller(stream: AsyncReader | AsyncIterable[bytes]) -> Callable[[], Awaitable[bytes]]:
-    """A function that gives the next bytes, and none only at the end."""
+    """A function that returns the stream's next bytes, which are empty only at the end."""
     if isinstance(stream, AsyncReader):  # first, because iterating over a reader gives lines
 
         async def read() -> bytes:
@@ -209,3 +203,18 @@ def _puller(stream: AsyncReader | AsyncIterable[bytes]) -> Callable[[], Awaitabl
 def _owned(data: bytes) -> bytes:
     """The bytes, copied if the stream could reuse their memory. Anything else is a TypeError."""
     return data if isinstance(data, bytes) else memoryview(data).tobytes()
+
+
+class DeviceSource(StreamSource):
+    """A tape or other device that the loop cannot wait on, read in a worker thread."""
+
+    def __init__(self, file: io.FileIO, name: str) -> None:
+        super().__init__(AsyncFileIO(file, None, None), name)
+        self._file = file
+
+    async def close(self) -> None:
+        """See `Source.close`. The device is closed even if this is cancelled."""
+        try:
+            await super().close()
+        finally:
+            self._file.close()

@@ -97,7 +97,7 @@ def _with_path(url: str, path: str) -> str:
 
 
 def absolute(location: str) -> str:
-    """The location, as a process in another folder must be given it."""
+    """The location in a form that does not depend on the current folder."""
     return (
         location
         if is_url(location) or os.path.isabs(location)

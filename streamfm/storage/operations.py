@@ -13,12 +13,11 @@ from typing import TYPE_CHECKING
 
 import aiofiles.os
 import numpy as np
-from aiofiles.threadpool.binary import AsyncFileIO
 
 from streamfm.errors import StorageError, UsageError
 from streamfm.storage.faults import Cause, RequestError
 from streamfm.storage.file import FileSource
-from streamfm.storage.forward import AsyncReader, PipeSource, StreamSource
+from streamfm.storage.forward import AsyncReader, DeviceSource, PipeSource, StreamSource
 from streamfm.storage.locations import Location, display_name, is_bucket, is_url
 from streamfm.storage.remote import RemoteSource
 from streamfm.storage.source import Source
@@ -137,7 +136,7 @@ def _open_local(path: str | None, name: str) -> Source:
         if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode):
             return PipeSource(file, name)
         os.set_blocking(file.fileno(), True)
-        return _DeviceSource(file, name)
+        return DeviceSource(file, name)
     except BaseException:
         file.close()
         raise
@@ -146,21 +145,6 @@ def _open_local(path: str | None, name: str) -> Source:
 def _open_at_once(path: str, flags: int) -> int:
     """Opens without waiting for a named pipe's writer."""
     return os.open(path, flags | getattr(os, "O_NONBLOCK", 0))
-
-
-class _DeviceSource(StreamSource):
-    """A tape or other device that the loop cannot wait on, read in a worker thread."""
-
-    def __init__(self, file: io.FileIO, name: str) -> None:
-        super().__init__(AsyncFileIO(file, None, None), name)
-        self._file = file
-
-    async def close(self) -> None:
-        """See `Source.close`. The device is closed even if this is cancelled."""
-        try:
-            await super().close()
-        finally:
-            self._file.close()
 
 
 @contextmanager

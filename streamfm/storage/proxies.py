@@ -30,7 +30,10 @@ def proxy_for(url: str) -> str | None:
 
 
 def _covers(entry: str, host: str) -> bool:
-    """The entries of NO_PROXY that urllib misses: networks, IPv6 addresses, and * in a list."""
+    """Whether an entry of NO_PROXY covers the host in a way that urllib misses.
+
+    Those are networks, IPv6 addresses, and a * within a list.
+    """
     with suppress(ValueError):
         return entry == "*" or ip_address(host) in ip_network(entry.strip("[]"), strict=False)
     return False

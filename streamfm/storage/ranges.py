@@ -45,7 +45,7 @@ class Ranges:
         return self.parted_after(np.flatnonzero(self.gaps > gap))
 
     def parted_after(self, numbers: Ints) -> Ranges:
-        """Joins all neighbours, except after the ranges with these ascending numbers."""
+        """Joins all neighbours, but keeps the gap after each range with one of these numbers."""
         return Ranges(
             np.concatenate([self.starts[:1], self.starts[numbers + 1]]),
             np.concatenate([self.ends[numbers], self.ends[-1:]]),
@@ -85,7 +85,7 @@ class Ranges:
 
 
 #: The memory that one open connection is reckoned to take.
-LANE_BYTES = 256 << 10
+CONNECTION_BYTES = 256 << 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,9 +102,9 @@ class Medium:
         """The widest gap that is quicker to read through than to skip."""
         return max(1, round(self.latency * self.bandwidth))
 
-    def lanes(self, buffer: int) -> int:
+    def connections(self, buffer: int) -> int:
         """How many fetches may be in flight within `buffer` bytes."""
-        return max(1, min(self.concurrency, buffer // LANE_BYTES))
+        return max(1, min(self.concurrency, buffer // CONNECTION_BYTES))
 
 
 DISK = Medium(latency=8e-6, bandwidth=1024e6)
@@ -119,9 +119,9 @@ def plan_fetches(wanted: Ranges, medium: Medium, buffer: int) -> Ranges:
     If there are few ranges, as in a step of a walk, far narrower gaps are skipped too.
     """
     fetches = wanted.merged(medium.reach)
-    lanes = medium.lanes(buffer)
-    count = min(lanes, fetches.total // medium.reach)
-    if len(wanted) <= min(_FEW, lanes):
+    connections = medium.connections(buffer)
+    count = min(connections, fetches.total // medium.reach)
+    if len(wanted) <= min(_FEW, connections):
         count = max(count, len(wanted.merged(medium.reach // _FEW)))
     if count > len(fetches) and wanted.total <= min(buffer, fetches.total // 2):
         fetches = _parted_at_widest_gaps(wanted.merged(), count)

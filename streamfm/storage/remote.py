@@ -1,8 +1,8 @@
-"""A file on a web server or in a bucket, fetched in ranges, or as a stream while Range is ignored.
+"""A file on a web server or in a bucket. It is fetched in ranges, or streamed if Range is ignored.
 
-Every response is checked to be of the same version as the first, before its bytes are used. A
-fetch starts ahead of its turn only if it fits the buffer. Otherwise it could block a server that
-answers one request at a time, while the reader waits for an earlier fetch.
+Before a response is used, it is checked to be of the same version as the first. A fetch starts
+ahead of its turn only if it fits the buffer. Otherwise it could block a server that answers one
+request at a time, while the reader waits for an earlier fetch.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from streamfm.storage.client import Client, Response, pause_or_give_up
 from streamfm.storage.faults import Cause, RequestError
 from streamfm.storage.forward import ForwardSource
 from streamfm.storage.locations import display_name, is_bucket, scheme_of
-from streamfm.storage.ranges import LANE_BYTES, Medium, Ranges, plan_fetches
+from streamfm.storage.ranges import CONNECTION_BYTES, Medium, Ranges, plan_fetches
 from streamfm.storage.source import Access, Backlog
 from streamfm.storage.versions import FIRST_BYTES, Versions
 from streamfm.threads import stop
@@ -30,7 +30,7 @@ from streamfm.threads import stop
 #: A web server may stand in front of a single disk, so a dense read stays on one connection.
 WEB = Medium(latency=0.01, bandwidth=100e6, concurrency=64)
 BUCKET = Medium(latency=0.01, bandwidth=100e6, concurrency=64, stripe=8 << 20)
-#: The most that one fetch waits in a row when it is asked to: the usual window of a rate limit.
+#: The longest that a fetch waits at a server's request. It is the usual window of a rate limit.
 MOST_WAIT_SECONDS = 300
 #: How often a request is repeated in the hope that a load balancer picks the replica we need.
 _DRAWS = 16
@@ -79,9 +79,9 @@ class RemoteSource(ForwardSource):
                 yield block
 
     def _worth_asking_again(self, wanted: Ranges) -> bool:
-        """Whether to try Range again. A cache may ignore it only while it lacks the file.
+        """Whether to try Range again. A cache may ignore it only until it has the file.
 
-        Asking drops the stream, so it must promise to save far more than would be sent again.
+        Asking drops the open stream, so it must promise to save far more than would be sent again.
         """
         if not wanted:
             return False
@@ -93,7 +93,7 @@ class RemoteSource(ForwardSource):
         wanted = (wanted if self.size is None else wanted.within(0, self.size)).merged()
         fetches = plan_fetches(wanted, self._medium, buffer)
         totals = _wanted_before(wanted, fetches.ends)
-        lanes = self._medium.lanes(buffer)
+        connections = self._medium.connections(buffer)
         active: deque[tuple[asyncio.Task[None], Backlog]] = deque()
         issued = yielded = 0
         try:
@@ -102,7 +102,7 @@ class RemoteSource(ForwardSource):
                     not active
                     or (
                         self._ranges_work
-                        and len(active) < lanes
+                        and len(active) < connections
                         and totals[issued] <= yielded + buffer
                     )
                 ):
@@ -147,7 +147,7 @@ class RemoteSource(ForwardSource):
         while self.size is None or start < min(end or self.size, self.size):
             # obstore loses an unfinished block in a fault, so after a try that brought nothing,
             # take each byte as it comes.
-            least = 1 if failures > 0 else LANE_BYTES
+            least = 1 if failures > 0 else CONNECTION_BYTES
             try:
                 if (response := await self._request(start, end, afresh)) is None:
                     return
@@ -176,6 +176,7 @@ class RemoteSource(ForwardSource):
 
     def _may_pass(self, error: RequestError) -> bool:
         # A host that has never answered is more likely mistyped than restarting.
+        """Whether the fault may be temporary, so that the request is worth repeating."""
         passing = {Cause.UNREACHABLE: self._answered, Cause.NO_RANGES: self._ranges_work}
         return passing.get(error.kind, error.kind in (Cause.BROKEN, Cause.BUSY))
 

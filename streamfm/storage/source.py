@@ -35,6 +35,7 @@ class Source(ABC):
     bandwidth: float = DISK.bandwidth  #: bytes a second within one request, assumed likewise
     reads: int = 0  #: read calls or network requests made so far
     bytes_read: int = 0  #: bytes fetched so far, skipped ones included
+    _closed = False
 
     @abstractmethod
     def read(self, starts: Ints, ends: Ints, *, buffer: int) -> AsyncGenerator[Bytes]:
@@ -42,8 +43,8 @@ class Source(ABC):
 
         The ranges are ascending, disjoint and not empty. The source decides how to fetch them,
         always moving forward, and reads ahead into at most about `buffer` bytes. Blocks may have
-        any size above 0, may be read-only or unaligned, and stay valid after the next is taken.
-        If the file ends early, so do the blocks, with no error.
+        any size above 0, may be read-only or unaligned, and stay valid after the next is taken. If
+        the file ends early, so do the blocks, with no error.
 
         Raises `StorageError`, `IndexChangedError` if the file is no longer the version that was
         opened, and `OnePassError` if a pipe is asked for bytes that have gone by. Cancelling or
@@ -63,6 +64,10 @@ class Source(ABC):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise StorageError(f"{self.name}: is closed")
 
 
 class SourceOwner:

@@ -15,7 +15,7 @@ FIRST_BYTES = 4096
 
 
 class Versions:
-    """The ETags that are known to belong to one file: that of the first response."""
+    """The ETags that are known to belong to the file that the first response came from."""
 
     def __init__(self, name: str, *, strict: bool) -> None:
         self._name = name
@@ -33,7 +33,7 @@ class Versions:
         return IndexChangedError(f"{self._name}: was replaced while open; open it again")
 
     def admits(self, response: Response) -> bool:
-        """Whether the response is known to be of this file. Raises if it cannot be."""
+        """Whether the response is known to be of this file. Raises if it is surely of another."""
         if self.size is None:
             self.size = response.size
             self._tags.add(response.tag)

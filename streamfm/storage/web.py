@@ -28,7 +28,7 @@ from streamfm.storage.client import Client, Response
 from streamfm.storage.faults import NO_LENGTH, TRUST_ADVICE, Cause, RequestError, explain_status
 from streamfm.storage.locations import scheme_of, split_url
 from streamfm.storage.proxies import proxy_for
-from streamfm.storage.ranges import LANE_BYTES
+from streamfm.storage.ranges import CONNECTION_BYTES
 from streamfm.storage.tokens import authorization_for
 from streamfm.storage.waits import seconds_to_wait
 
@@ -39,7 +39,7 @@ FORGET_SECONDS = 300
 _HEADER_BYTES = 64 << 10
 _REDIRECTS = (301, 302, 303, 307, 308)
 _CONTENT_RANGE = re.compile(r"bytes[ =](\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
-#: What is sent as it stands. A signature may not survive a change in how its URL is escaped.
+#: These characters are not escaped, because a signature may not survive a change in its URL.
 _UNESCAPED = "".join(set(string.punctuation) - set('"<>'))
 _TRUST_VARIABLES = "SSL_CERT_FILE", "SSL_CERT_DIR"
 _FAULTS = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError, ValueError)
@@ -94,7 +94,7 @@ class WebClient(Client):
 
     async def get(self, span: tuple[int, int] | None, *, afresh: bool = False) -> Response:
         """See `Client.get`. It goes straight to where the last redirect led, while that works."""
-        if afresh:  # a link that has moved on must not draw the other reads after it
+        if afresh:  # the other reads keep their target, even if the URL now leads elsewhere
             return (await self._follow(self._url, span))[0]
         if shortcut := self._shortcut:
             try:
@@ -103,7 +103,7 @@ class WebClient(Client):
                 if error.wait or error.kind is Cause.NO_RANGES:
                     raise
                 if not shortcut.reused and error.kind in (Cause.DENIED, Cause.MISSING, Cause.OTHER):
-                    # It is probably signed for one range, and so will the next one be.
+                    # The target was probably signed for one range, and later ones will be too.
                     self._no_shortcuts_until = time.monotonic() + FORGET_SECONDS
                 self._shortcut = None
             else:
@@ -184,7 +184,7 @@ class WebClient(Client):
                     sock_read=client.STALL_SECONDS,
                 ),
                 auto_decompress=False,
-                read_bufsize=LANE_BYTES,
+                read_bufsize=CONNECTION_BYTES,
                 max_line_size=_HEADER_BYTES,
                 max_field_size=_HEADER_BYTES,
             )

@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import pytest
+
 from streamfm import build_index, open_index
-from streamfm.inputs import read_patterns
+from streamfm.inputs.library import read_patterns
 from tests.inputs.support import zipped
 
 
@@ -20,11 +22,12 @@ def test_no_symbols_names_the_input(cli):
         assert "in the field note of t.csv" in cli(f"build t.csv --field note -o x {shape}").err
 
 
-def test_skip_indexed_keeps_the_choice_of_members(cli):
+@pytest.mark.parametrize("glob", ["*.tmp", "?.zip/x.tmp"])
+def test_skip_indexed_keeps_the_choice_of_members(cli, glob):
     Path("d").mkdir()
     for name, more in ("a", ""), ("b", "--append --skip-indexed"):
         Path(f"d/{name}.zip").write_bytes(zipped({"x.txt": "wanted", "x.tmp": "stray"}))
-        assert cli(f"build d -o x --exclude '*.tmp' {more}").code == 0
+        assert cli(f"build d -o x --exclude '{glob}' {more}").code == 0
     assert cli("count x -e wanted -e stray").out == "wanted\t2\nstray\t0\n"
 
 

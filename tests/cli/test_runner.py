@@ -6,7 +6,7 @@ from contextlib import aclosing
 
 import pytest
 
-from streamfm.threads import in_thread
+from streamfm.threads import iterate_in_thread
 
 
 @pytest.mark.parametrize("ahead", [0, 2, 24])
@@ -15,7 +15,7 @@ async def test_an_error_comes_after_the_items_before_it(ahead):
         yield from range(5)
         raise ValueError("the sixth")
 
-    items = in_thread(read, ahead)
+    items = iterate_in_thread(read, ahead)
     assert [await anext(items) for _ in range(5)] == [0, 1, 2, 3, 4]
     with pytest.raises(ValueError, match="the sixth"):
         await anext(items)
@@ -34,7 +34,7 @@ async def test_it_reads_just_so_far_ahead_and_closes_the_reader():
         finally:
             closed.set()
 
-    async with aclosing(in_thread(read, 3)) as items:
+    async with aclosing(iterate_in_thread(read, 3)) as items:
         assert await anext(items) == 0
         assert await asyncio.to_thread(reached.wait, 10)
     assert await asyncio.to_thread(closed.wait, 10)

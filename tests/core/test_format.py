@@ -74,7 +74,7 @@ def assert_decoders_agree(path, reader):
     stored = Stored(path)
     assert np.concatenate(list(stored.rows()))[: reader.rows].tolist() == reader.bwt()
     section = stored.header[Kind.B]
-    assert bwt.has_ranks(section)
+    assert section.ranks
     ranks = np.concatenate([bwt.piece_ranks(section, chunk) for chunk in stored.chunks(section)])
     assert ranks.shape == (section.pieces, 4 if stored.header.alphabet.is_dna else 256)
     for found, expected in zip(ranks, reader.ranks(), strict=True):

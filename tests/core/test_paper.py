@@ -22,7 +22,7 @@ async def index(tmp_path):
     writer = IndexWriter(outline, Layout((9, 3), 0, 0, bwt_shift=6), tmp_path)
     writer.add_rows(np.array(list(B), np.int16))
     with (tmp_path / "paper.sfm").open("wb") as file:
-        writer.finish(file, None)
+        writer.finish(file, [], lambda: None)
     async with tuned(tmp_path / "paper.sfm") as index:
         yield index
 

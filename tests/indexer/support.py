@@ -9,8 +9,8 @@ from streamfm.format.alphabet import Alphabet
 from streamfm.format.header import Header
 from streamfm.format.records import Records
 from streamfm.indexer.driver import build_file
-from streamfm.indexer.layout import Sizes
 from streamfm.indexer.settings import Build
+from streamfm.indexer.sizes import Sizes
 from streamfm.indexer.write.sections import Draft, assemble
 from streamfm.inspection import read_records
 from tests.cases import TINY, hit_rows, record_blocks, tuned

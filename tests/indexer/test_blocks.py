@@ -10,8 +10,8 @@ import pytest
 
 from streamfm.format.alphabet import SEPARATOR
 from streamfm.indexer.array_files import INTEGER, PAIR, ArrayFile, ascending, sort_runs
-from streamfm.indexer.layout import Sizes
 from streamfm.indexer.merge.ranking import Ranker, Shape
+from streamfm.indexer.sizes import Sizes
 from streamfm.indexer.steps import Steps
 from tests.cases import TINY, random_case
 from tests.indexer.support import SMALL, answers, assert_holds, build, names_in, patterns_of

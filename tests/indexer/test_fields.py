@@ -59,7 +59,7 @@ def test_generated_fields_come_back(tmp_path, seed):
     assert asyncio.run(faults(path)) == []
     texts = [[value.decode() for value in fields[name]] for name in ("é b", "a")]
     assert asyncio.run(stored(path, "é b", "a", "none")) == [*texts, [""] * len(case.records)]
-    section = header.field("a")
+    section = header.field_sections["a"]
     for chunk in Stored(path).chunks(section):
         numbers, values = codecs.decode(section, chunk)
         assert (numbers.tolist(), list(values)) == (list(range(len(case.records))), fields["a"])

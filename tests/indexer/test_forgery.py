@@ -78,7 +78,7 @@ def assert_decodes_within_bounds(section, chunk):
             most = section.spacing if section.kind == Kind.TABLE else MAX_ROWS
             assert 0 <= values[0] <= values[-1] < MAX_ROWS
             assert 0 <= np.diff(values).min() <= np.diff(values).max() <= most
-        elif bwt.has_ranks(section):
+        elif section.ranks:
             ranks = bwt.piece_ranks(section, chunk)
             assert 0 <= ranks.min() <= ranks.max() < MAX_ROWS
     elif section.kind == Kind.RECORDS:

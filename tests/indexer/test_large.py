@@ -23,7 +23,7 @@ from streamfm.indexer.array_files import PAIR, SYMBOL, ArrayFile
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.merge.estimates import SparseTable, estimate
 from streamfm.indexer.merge.interleave import _destinations, _interleave, _interleave_samples
-from streamfm.indexer.suffixes import FLAG_BITS, SUFFIX, Block, sort_block
+from streamfm.indexer.suffixes import FLAG_BITS, SUFFIX, TextBlock, sort_block
 from streamfm.indexer.text import Text
 from streamfm.indexer.write.index import SampleWriter
 from streamfm.indexer.write.records import RecordWriter
@@ -181,7 +181,7 @@ def test_a_block_deep_inside_one_record(tmp_path):
     text.segments.add(np.array([[0, 7], [FAR + 50, FAR + 57]]))
     assert FAR - 100 < text.block_start(FAR + 50, 700) < FAR - 50
     rows, sampled = ArrayFile(tmp_path / "rows", SYMBOL), ArrayFile(tmp_path / "samples", PAIR)
-    sort_block(Block(text, FAR - 50, FAR + 50, None), 8, rows, sampled, lambda: None)
+    sort_block(TextBlock(text, FAR - 50, FAR + 50, None), 8, rows, sampled, lambda: None)
     order = sorted(range(100), key=lambda at: word[at:])
     assert rows.read(0, 100).tolist() == [word[at - 1] if at else SEPARATOR for at in order]
     positions = [FAR - 43 + at for at in order]

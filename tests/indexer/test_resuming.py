@@ -21,7 +21,7 @@ from streamfm.errors import (
     StreamFMError,
 )
 from streamfm.format.header import Kind
-from streamfm.indexer.layout import Sizes
+from streamfm.indexer.sizes import Sizes
 from streamfm.indexer.steps import Steps
 from tests.cases import TINY, record_blocks
 from tests.indexer.support import STORING, assert_holds, build, names_in

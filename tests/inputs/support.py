@@ -13,6 +13,7 @@ import tracemalloc
 import zipfile
 import zlib
 from contextlib import closing
+from dataclasses import fields, replace
 from functools import partial
 from xml.sax.saxutils import escape
 
@@ -21,7 +22,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import zstandard
 
-from streamfm.inputs import EntryWriter, PatternBlock, RecordReader, parse_patterns
+from streamfm import inputs
+from streamfm.inputs import EntryWriter, InputOptions, PatternBlock
+
+
+def with_options(read):
+    """Lets a reader take the fields of `InputOptions` as keywords."""
+
+    def call(source, options=None, **given):
+        changes = {f.name: given.pop(f.name) for f in fields(InputOptions) if f.name in given}
+        return read(source, replace(options or InputOptions(), **changes), **given)
+
+    return call
+
+
+RecordReader = with_options(inputs.RecordReader)
+parse_patterns = with_options(inputs.parse_patterns)
+patterns_from_arguments = with_options(inputs.patterns_from_arguments)
 
 
 def bgzip(data):

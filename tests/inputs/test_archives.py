@@ -11,13 +11,14 @@ import pytest
 
 from streamfm.budget import Budget
 from streamfm.errors import InputError, MemoryBudgetError, UsageError
-from streamfm.inputs import RecordBlock, RecordReader
+from streamfm.inputs import RecordBlock
 from streamfm.inputs.allowance import PatternAllowance
-from streamfm.inputs.files import Share, archives
+from streamfm.inputs.files import FileShare, archives
 
 from .support import (
     ARCHIVES,
     TABLES,
+    RecordReader,
     gz,
     heard,
     patterns,
@@ -112,7 +113,7 @@ def test_archives_in_a_folder(save):
     assert records("d", include="*.fna") == records("d", exclude="*.faa") == WANTED
     assert records("d", include="*.tgz") == WANTED[1:]
     with RecordReader(["d"], include="*.fna") as reader:
-        share = Share(reader.listed, os.getcwd(), reader.model, reader.alphabet)
+        share = FileShare(reader.listed, os.getcwd(), reader.model, reader.alphabet)
     assert share.is_visible() and unpack(RecordReader(share, include="*.fna")) == WANTED
     assert records(*reader.listed[:1], include="*.fna") == WANTED[:1]
     save(">x\nAA\n", "d/x.fna")

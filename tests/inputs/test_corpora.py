@@ -12,14 +12,16 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamfm.errors import InputError, UsageError
-from streamfm.inputs import InputOptions, RecordReader, patterns_from_arguments
+from streamfm.inputs import InputOptions
 
 from .support import (
     TABLES,
+    RecordReader,
     gz,
     heard,
     pattern_block,
     patterns,
+    patterns_from_arguments,
     peak_memory,
     records,
     split,

@@ -7,8 +7,10 @@ import pyarrow as pa
 import pytest
 
 from streamfm.errors import InputError, MemoryBudgetError, UsageError
-from streamfm.inputs import InputOptions, RecordBlock, RecordReader, Texts, field_names
+from streamfm.inputs import RecordBlock, Texts
 from tests.inputs.support import TABLES, gz, heard, records, unpack
+
+from .support import RecordReader
 
 
 def fields(*paths, **options):
@@ -78,7 +80,8 @@ def test_metadata_by_name_then_path_then_base_name(save, kind, block_size):
         save(f">{name}1\nACGT\n>{name}2\nACGT\n", f"g/{name}.fa")
     keys = ["a2", "g/a.fa", "b.fa", "lost"]
     table = save(TABLES[kind]([{"key": key, "n": n} for n, key in enumerate(keys)]), "t")
-    assert field_names(InputOptions(keep=["x"], metadata=table)) == ("file", "x", "n")
+    with RecordReader(["g"], keep=["x"], metadata=table) as reader:
+        assert reader.field_names == ("file", "x", "n")
     found, said = heard(fields, "./g", metadata=table, block_size=block_size)
     assert found["n"] == ["1", "0", "2", "2", "", ""]
     assert said.splitlines() == [

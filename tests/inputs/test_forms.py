@@ -3,9 +3,19 @@
 import pytest
 
 from streamfm.errors import printable
-from streamfm.inputs import PatternBlock, RecordReader, patterns_from_arguments, read_bed_rows
+from streamfm.inputs import EntryWriter, PatternBlock, read_bed_rows
 
-from .support import ENCODINGS, PACKINGS, gz, pattern_block, patterns, records, unpack
+from .support import (
+    ENCODINGS,
+    PACKINGS,
+    RecordReader,
+    gz,
+    pattern_block,
+    patterns,
+    patterns_from_arguments,
+    records,
+    unpack,
+)
 
 WANTED = [("séq1".encode(), b"GATCCTCCATAT"), (b"b", b"acgu")]
 CLEAN = {
@@ -151,7 +161,7 @@ def test_guesses(save, content, format, alphabet):
 
 def test_kept_entries_are_unchanged(save):
     entries = [b"@a x\r\nAC\r\nG\r\n+a\r\nIII\r\n", b"@e\n\n+\n\n", b"@b\nT\n+\nI\n"]
-    block = pattern_block(save(b"\n".join(entries).rstrip()), keep_entries=True)
+    block = pattern_block(save(b"\n".join(entries).rstrip()), writers=[EntryWriter(print)])
     assert block.entries.tolist() == entries
     rejoined = PatternBlock.join([block.slice(2, 3), block.slice(0, 1)])
     assert rejoined.entries.tolist() == [entries[2], entries[0]]

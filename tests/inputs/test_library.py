@@ -7,7 +7,8 @@ import pytest
 
 from streamfm import build_index, open_index
 from streamfm.errors import InputError, MemoryBudgetError, UsageError
-from streamfm.inputs import PatternBlock, Texts, read_patterns
+from streamfm.inputs import PatternBlock, Texts
+from streamfm.inputs.library import read_patterns
 
 from .support import TABLES, gz, workbook, zipped
 

@@ -3,9 +3,9 @@
 import pytest
 
 from streamfm.errors import InputError, MemoryBudgetError, UsageError
-from streamfm.inputs import RecordReader, checks, read_bed_rows
+from streamfm.inputs import checks, read_bed_rows
 
-from .support import COMPRESSORS, bgzip, gz, patterns, peak_memory, records, unpack
+from .support import COMPRESSORS, RecordReader, bgzip, gz, patterns, peak_memory, records, unpack
 
 DNA, PROTEIN = "ACGT" * 30, "MKVLAEFPQI" * 12
 

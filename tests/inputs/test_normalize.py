@@ -11,10 +11,10 @@ import pytest
 
 from streamfm.arrays import Strings
 from streamfm.errors import InputError, UsageError
-from streamfm.inputs import RecordBlock, RecordReader
+from streamfm.inputs import RecordBlock
 from streamfm.inputs.normalize import normalize, normalize_records
 
-from .support import heard, peak_memory, records, unpack
+from .support import RecordReader, heard, peak_memory, records, unpack
 
 PARTS = [
     *(c.encode() for c in "aZe9 <=.\0\n_ÉßİΐПﬁ½㎒’\u00a0天ｶﾞ각ㅏ😀𝐀ΣͅୋＡ"),

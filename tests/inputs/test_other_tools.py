@@ -12,9 +12,20 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamfm.errors import InputError
-from streamfm.inputs import InputOptions, RecordReader, Texts, no_symbols, patterns_from_arguments
+from streamfm.inputs import InputOptions, Texts
+from streamfm.inputs.records import no_symbols
 
-from .support import TABLES, gz, heard, patterns, records, split, texts_of
+from .support import (
+    TABLES,
+    RecordReader,
+    gz,
+    heard,
+    patterns,
+    patterns_from_arguments,
+    records,
+    split,
+    texts_of,
+)
 
 each_size = pytest.mark.parametrize("block_size", [1, 7, 1 << 20])
 FEATURE = "c1\tProkka\tCDS\t1\t9\t.\t+\t0\tID=a;note=>x\n"
@@ -304,8 +315,8 @@ def test_nanoseconds_without_pandas(save):
     save(TABLES["parquet"](pa.table({"m": struct, "l": pa.ListArray.from_arrays([0, 1], struct)})))
     save("raise ImportError", "pandas.py")
     program = (
-        "from streamfm.inputs import RecordReader\n"
-        "[b] = RecordReader(['in'], field=['m.text', 'l.text'], keep='m.at')\n"
+        "from streamfm.inputs import InputOptions, RecordReader\n"
+        "[b] = RecordReader(['in'], InputOptions(field=['m.text', 'l.text'], keep='m.at'))\n"
         "print(b.text.tobytes(), b.fields['m.at'][0])"
     )
     done = subprocess.run(

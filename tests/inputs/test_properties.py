@@ -7,13 +7,14 @@ import zipfile
 import pytest
 
 from streamfm.errors import StreamFMError
-from streamfm.inputs import RecordBlock, RecordReader, read_bed_rows
+from streamfm.inputs import EntryWriter, RecordBlock, read_bed_rows
 
 from .support import (
     ARCHIVES,
     ENCODINGS,
     PACKINGS,
     TABLES,
+    RecordReader,
     gz,
     pattern_block,
     patterns,
@@ -88,7 +89,7 @@ def test_random_files_read_back_the_same(save, format):
         content = rng.choice(list(ENCODINGS.values()))(content)
         save(rng.choice(list(PACKINGS.values()))(content))
         block_size = rng.choice([1, 2, 3, 5, 17, 64, 300, 4096])
-        block = pattern_block("in", keep_entries=True, block_size=block_size)
+        block = pattern_block("in", writers=[EntryWriter(print)], block_size=block_size)
         names, sequences = map(list, zip(*wanted, strict=True))
         assert block.patterns.tolist() == sequences, seed
         assert block.names.tolist() == (sequences if format == "lines" else names), seed

@@ -3,10 +3,19 @@
 import pytest
 
 from streamfm.errors import InputError, UsageError
-from streamfm.inputs import RecordReader, parse_patterns, patterns_from_arguments, read_bed_rows
+from streamfm.inputs import read_bed_rows
 from streamfm.inputs.pairs import interleaved, paired, unpaired
 
-from .support import heard, patterns, records, split, texts_of
+from .support import (
+    RecordReader,
+    heard,
+    parse_patterns,
+    patterns,
+    patterns_from_arguments,
+    records,
+    split,
+    texts_of,
+)
 
 BASES = b"gggcggcgacctcgcgggtt"
 PRIMER = b"GGCGACCTCG"

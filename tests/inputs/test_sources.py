@@ -18,12 +18,24 @@ import pytest
 import zstandard
 
 from streamfm.errors import InputError, StorageError, UsageError
-from streamfm.inputs import RecordReader, Texts, parse_patterns, read_bed_rows
+from streamfm.inputs import Texts, read_bed_rows
 from streamfm.inputs.bytes.compression import WindowError
-from streamfm.inputs.files import Share
+from streamfm.inputs.files import FileShare
 from tests.servers import Fault
 
-from .support import COMPRESSORS, ENCODINGS, TABLES, gz, heard, patterns, records, texts_of, unpack
+from .support import (
+    COMPRESSORS,
+    ENCODINGS,
+    TABLES,
+    RecordReader,
+    gz,
+    heard,
+    parse_patterns,
+    patterns,
+    records,
+    texts_of,
+    unpack,
+)
 
 
 def test_folders_are_walked_in_order_without_the_output_or_loops(save):
@@ -204,7 +216,7 @@ def test_a_share_is_read_as_the_whole_would_be(save, monkeypatch):
     save("", "d/a")
     save("b\nb\n", "d/b")
     with RecordReader(["d"], format="lines") as reader:
-        share = Share(reader.listed, os.getcwd(), reader.model, reader.alphabet)
+        share = FileShare(reader.listed, os.getcwd(), reader.model, reader.alphabet)
     monkeypatch.chdir("d")
     assert share.is_visible() and not share._replace(origin="").is_visible()
     assert unpack(RecordReader(share, format="lines")) == [(b"d/b:1", b"b"), (b"d/b:2", b"b")]
@@ -287,7 +299,7 @@ def test_a_prefix_is_a_folder(s3_bucket, s3_client):
     wanted = [(f"{url}/app.log:1".encode(), b"new"), (f"{url}/app.log.1.gz:1".encode(), b"old")]
     with RecordReader([url], format="lines") as reader:
         assert (reader.size, reader.fingerprint, reader.window) == (8, None, 0)
-        share = Share(reader.listed, "/elsewhere", reader.model, reader.alphabet)
+        share = FileShare(reader.listed, "/elsewhere", reader.model, reader.alphabet)
     assert share.is_visible() and unpack(RecordReader(share, format="lines")) == wanted
     assert records(url + "/", format="lines", exclude="*.gz") == wanted[:1]
     assert texts_of(records(url + "2")) == [b"other\n"]

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamfm.storage.ranges import LANE_BYTES, Medium, Ranges, plan_fetches
+from streamfm.storage.ranges import CONNECTION_BYTES, Medium, Ranges, plan_fetches
 from tests.storage.reading import DATA, scattered
 
 NETWORK = Medium(0.01, 100e6, 64)
@@ -29,7 +29,7 @@ media = st.builds(
 )
 
 
-@given(some_ranges, media, st.sampled_from([1, 500, 3 * LANE_BYTES, 64 * LANE_BYTES]))
+@given(some_ranges, media, st.sampled_from([1, 500, 3 * CONNECTION_BYTES, 64 * CONNECTION_BYTES]))
 def test_fetches_ascend_and_cover_what_is_wanted(wanted, medium, buffer):
     fetches = plan_fetches(wanted, medium, buffer)
     fetched, needed = offsets_in(fetches), set(offsets_in(wanted))
@@ -54,7 +54,7 @@ def test_a_dense_read_is_one_fetch():
 
 def test_a_sparse_read_uses_idle_lanes():
     fetches = plan_fetches(ranges_of(scattered(1000, 19_000_000)), NETWORK, 8 << 20)
-    assert 8 < len(fetches) <= NETWORK.lanes(8 << 20)
+    assert 8 < len(fetches) <= NETWORK.connections(8 << 20)
 
 
 def test_distant_ranges_are_fetched_alone():

@@ -8,9 +8,10 @@ from pathlib import PurePath
 
 from streamfm.cli.outputs import is_standard_output
 from streamfm.errors import UsageError
-from streamfm.inputs.bytes.chunks import STANDARD_INPUT, place
+from streamfm.inputs.bytes.chunks import STANDARD_INPUT
 from streamfm.inputs.files import File
 from streamfm.inputs.formats import PACKED_SUFFIXES, format_by_name, is_archive_name
+from streamfm.inputs.messages import place
 from streamfm.inputs.patterns import NO_ARCHIVE_COPY
 from streamfm.storage import display_name, is_url
 

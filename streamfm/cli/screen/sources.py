@@ -14,8 +14,9 @@ from streamfm.cli.screen.copies import FileCopies
 from streamfm.cli.screen.folders import FolderCopies
 from streamfm.errors import InputError, UsageError
 from streamfm.inputs import InputOptions, PatternBlock, pairs
-from streamfm.inputs.bytes.chunks import STANDARD_INPUT, place
+from streamfm.inputs.bytes.chunks import STANDARD_INPUT
 from streamfm.inputs.files import File, list_files
+from streamfm.inputs.messages import place
 from streamfm.inputs.options import Reading, Warn
 from streamfm.reader.backend import Backend
 from streamfm.storage import is_url

@@ -26,13 +26,13 @@ from streamfm.errors import (
 )
 
 MOST_MESSAGES = 10_000  #: in one array
-MOST_DEPTH = 32  #: of the arrays and objects in an id, which is all that may be nested at will
+MOST_DEPTH = 32  #: of the arrays and objects in an id; nothing else may be nested freely
 MOST_REPLY_BYTES = 16 << 20  #: of the results for one array
 SMALL_BYTES = 1 << 14  #: a body or a reply of this size is never refused for want of memory
 _UNHEALTHY_SECONDS = 10  # after the index could not be read
 _BUSY = "the server is busy; ask again in a moment"
 _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
-_NOT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"|[^"\[\]{}]++')
+_NOT_BRACKETS = re.compile(rb'"(?>(?:[^"\\]+|\\.)*)"|[^"\[\]{}]+')
 
 
 def unavailable(message: str = _BUSY) -> Refusal:
@@ -50,12 +50,12 @@ class Exchange:
         self.replies: list[bytes] = []
         self.missing = 0
         self.held_bytes = 0  #: of the body and the replies
-        self.status = 200  #: what the latest reply would have, if it were the only one
+        self.status = 200  #: of the latest error; it is used only if the body is one message
         self.done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
 
 class Exchanges(Origin):
-    """All the bodies in hand. Together with their replies, they take as much as the backlog may."""
+    """All the HTTP requests under way. Their bodies and replies may take as much as the backlog."""
 
     def __init__(self, batcher: Batcher) -> None:
         self._batcher = batcher
@@ -83,7 +83,7 @@ class Exchanges(Origin):
             exchange.requests.clear()  # they refer to it, and would wait for the garbage collector
 
     def hold(self, exchange: Exchange, size: int) -> bool:
-        """Counts some more bytes as the exchange's if there is room, and says whether there is."""
+        """Charges `size` more bytes to the exchange if there is room. Returns whether there was."""
         others = self._held_bytes - exchange.held_bytes
         is_small = exchange.held_bytes + size <= SMALL_BYTES
         if not is_small and others > SMALL_BYTES and self._held_bytes + size > self._batcher.limit:
@@ -93,7 +93,10 @@ class Exchanges(Origin):
         return True
 
     async def answer(self, exchange: Exchange, body: bytes) -> tuple[int, bytes]:
-        """The status and the reply. It raises `Refusal` for a body of which it takes nothing."""
+        """Answers a message or an array of them. Returns the status and the body of the reply.
+
+        Raises `Refusal` if it accepts none of the messages.
+        """
         body = body.removeprefix(codecs.BOM_UTF8).lstrip()
         if not (messages := _split(body) if (is_array := body.startswith(b"[")) else [body]):
             return 200, b"[]\n"
@@ -107,7 +110,7 @@ class Exchanges(Origin):
         return exchange.status, exchange.replies[0] + b"\n"
 
     async def deliver(self, requests: list[Request]) -> None:
-        """Gives each reply its place. It never waits."""
+        """Puts each reply in its place in its exchange. It never waits."""
         for request in requests:
             if not request.abandoned and not (exchange := request.ticket[0]).done.done():
                 self._reply(exchange, request)

@@ -29,9 +29,9 @@ class Guards:
 
     def __init__(self, address: str, names: Iterable[str], token: str | None) -> None:
         self.is_open = not is_loopback(address)  #: whether other machines may reach it
-        own = [socket.gethostname()] if self.is_open else []
+        machine = [socket.gethostname()] if self.is_open else []
         self._given = {_name(name) for name in names} - {""}
-        self._names = self._given | {"localhost", *map(_name, own)}
+        self._names = self._given | {"localhost", *map(_name, machine)}
         self._token = None if token is None else token.encode()
 
     def check_site(self, headers: Mapping[str, str]) -> None:
@@ -62,7 +62,10 @@ class Guards:
 
 
 def check_json(headers: Mapping[str, str]) -> None:
-    """Refuses a body that does not say it is plain JSON. A form of any site can send the others."""
+    """Refuses a body that is not declared as plain JSON.
+
+    A form on any site can send the other content types without the server's consent.
+    """
     if headers.get("Content-Type", "").partition(";")[0].strip().lower() != "application/json":
         raise Refusal(
             415, "send the header `Content-Type: application/json`, as `curl --json` does"

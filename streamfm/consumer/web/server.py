@@ -90,7 +90,10 @@ class Server:
                 self._routes[path] = _Route(get, partial(_file, file.read_bytes(), kind), False)
 
     async def serve(self, listener: socket.socket) -> None:
-        """Answers the requests that it has taken before it returns. Cancelling drops them."""
+        """Serves until `stopping` is set and all accepted requests are answered.
+
+        Cancelling drops those requests.
+        """
         server = web.Server(
             self._handle,
             handler_cancellation=True,

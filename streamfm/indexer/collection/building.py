@@ -30,7 +30,7 @@ from streamfm.storage import (
     is_url,
     stored_size,
 )
-from streamfm.threads import stoppable
+from streamfm.threads import run_in_thread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -54,7 +54,7 @@ async def build_collection(
         )
     location, has_lines = child(folder.location, MANIFEST_NAME), False
     if base and build.skip_indexed:
-        build = await stoppable(partial(without_indexed, build, location), build.stop)
+        build = await run_in_thread(partial(without_indexed, build, location), build.stop)
         if not build.inputs:
             return build.summary((), (), base.info)
     async with AsyncExitStack() as stack:
@@ -62,7 +62,7 @@ async def build_collection(
         if cluster:
             stack.push_async_callback(cluster.close)
         opening = partial(build.reader, sharded=True)
-        reader = await stoppable(lambda: stack.enter_context(opening()), build.stop)
+        reader = await run_in_thread(lambda: stack.enter_context(opening()), build.stop)
         build = build.shaped(reader.alphabet, base.info if base else None).beside(reader)
         recipe = Recipe(folder, build.alphabet, build.layout)
         await stack.enter_async_context(folder.claimed(build.scratch))
@@ -75,7 +75,7 @@ async def build_collection(
         if cluster:
             outcomes = await spread(cluster, build, builder, reader, size)
         else:
-            outcomes = [await stoppable(partial(build_here, builder, reader, size), build.stop)]
+            outcomes = [await run_in_thread(partial(build_here, builder, reader, size), build.stop)]
         if not (made := [shard for outcome in outcomes for shard in outcome.shards]):
             raise no_symbols(build.inputs, build.reading)
         new = (base or Manifest.empty(made[0][1], size)).extended(made)
@@ -96,7 +96,10 @@ async def build_collection(
 
 
 async def _check_names(folder: Folder, made: list[FinishedShard], reader: RecordReader) -> None:
-    """Looks for old names in new shards, whose records only the workers may have read."""
+    """Warns if the new shards repeat a name of the old ones.
+
+    The workers may have read the input themselves, so the names are read from the shards.
+    """
     for entry, _ in made:
         async with aclosing(read_records(child(folder.location, entry.path))) as blocks:
             async for block in blocks:
@@ -152,7 +155,11 @@ async def _is_complete(folder: Folder, manifest: Manifest) -> bool:
 async def swap_manifest(
     build: Build, folder: Folder, before: bytes | None, old: Manifest | None, new: Manifest
 ) -> None:
-    """Replaces the manifest whose file was `before`, and removes the shards that only it had."""
+    """Publishes the `new` manifest, and removes the shards that only the `old` one listed.
+
+    `before` is the old manifest's bytes. If the file no longer holds them, it raises
+    `StorageError`.
+    """
     if len(data := new.pack()) > MAX_BYTES:
         raise UsageError(f"{folder.name}: {len(new.shards):,} shards are too many; use larger ones")
     await folder.publish(data, before)

@@ -80,9 +80,10 @@ class Folder:
 
     @asynccontextmanager
     async def claimed(self, scratch: Path | None = None) -> AsyncIterator[None]:
-        """Makes a local folder, and keeps other builds out. If it stays empty, it goes again.
+        """Claims the folder for this build while the block runs.
 
-        In a bucket it tries a write, so that no shard is built that could not be stored.
+        A local folder is made if need be and locked, and is removed again if it stays empty. In a
+        bucket it only tries a write, so that no shard is built that could not be stored.
         """
         stack = ExitStack()
         try:
@@ -96,7 +97,7 @@ class Folder:
             await asyncio.to_thread(stack.close)
 
     async def put(self, file: Path, name: str) -> None:
-        """Moves or copies a finished file in. For a local folder, it lies in `staging`."""
+        """Adds a finished file under this name. For a local folder it must lie in `staging`."""
         if is_url(self.location):
             await upload(file, child(self.location, name))
         else:
@@ -129,7 +130,7 @@ class Folder:
         return sorted(name for name in names if is_shard(name) or _STAGING.match(name))
 
     async def discard(self, location: str) -> None:
-        """Removes a file that has served. A failure is only worth a warning."""
+        """Removes a file that is no longer needed. A failure brings only a warning."""
         try:
             await remove(location)
         except StorageError as error:

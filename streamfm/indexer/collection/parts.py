@@ -83,7 +83,7 @@ def read_part(path: Path) -> Iterator[RecordBlock]:
 
 
 def _split(block: RecordBlock, first: int) -> tuple[RecordBlock, RecordBlock | None]:
-    """What precedes the record that starts `first` in the block, and the rest if there is any."""
+    """Cuts a block before record `first`. The second half is None if there is no such record."""
     if first == len(block.starts):
         return block, None
     at, rest = block.starts[first], block.slice(first, len(block.starts))
@@ -92,7 +92,7 @@ def _split(block: RecordBlock, first: int) -> tuple[RecordBlock, RecordBlock | N
 
 
 class _GrowingPart:
-    """A part as it grows."""
+    """The file of a part that is being written, and the digest of its records so far."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.symbols = path, 0

@@ -27,23 +27,24 @@ from streamfm.inspection import open_either
 from streamfm.shards.cluster import Allowance, Cluster
 from streamfm.shards.manifest import Catalog, Manifest
 from streamfm.storage import display_name
-from streamfm.threads import stoppable
+from streamfm.threads import run_in_thread
 
 if TYPE_CHECKING:
     from distributed import Client
 
 #: Neighbouring shards that are to become one.
-Group = list[OldIndex]
+ShardGroup = list[OldIndex]
 _log = logging.getLogger("streamfm.build")
 
 
-def groups_to_merge(olds: Sequence[OldIndex], most: int | None) -> list[Group]:
-    """Groups of at `most` so many symbols, or else each at least twice as large as the next.
+def groups_to_merge(olds: Sequence[OldIndex], most: int | None) -> list[ShardGroup]:
+    """Divides the shards into groups of neighbours that are to be merged.
 
-    In the latter case a shard grows by half at least whenever later ones join it, so each symbol is
-    rewritten a logarithmic number of times.
+    A group has at `most` so many symbols. Without a limit, each group is at least twice as large as
+    the next. A shard then grows by at least half whenever later ones join it, so each symbol is
+    rewritten only a logarithmic number of times.
     """
-    groups: list[Group] = []
+    groups: list[ShardGroup] = []
     sizes: list[int] = []
     for old in olds:
         group, size = [old], old.symbols
@@ -73,7 +74,7 @@ async def _shards_of(catalog: Catalog) -> list[OldIndex]:
 
 @dataclass
 class Rewrite:
-    """A collection that other builds are kept from, as far as its storage has locks."""
+    """A collection that is being rewritten. It is locked, if its storage has locks."""
 
     build: Build
     folder: Folder
@@ -95,7 +96,9 @@ class Rewrite:
                 olds = await _shards_of(catalog)
             yield cls(build, folder, before, catalog.manifest, olds)
 
-    async def run(self, groups: list[Group], scheduler: str | Client | None) -> tuple[int, Info]:
+    async def run(
+        self, groups: list[ShardGroup], scheduler: str | Client | None
+    ) -> tuple[int, Info]:
         """Makes a shard of each group. Returns how many old ones are gone, and the new facts.
 
         A group of one that loses no record stays as it is. Cancelling leaves the old collection.
@@ -148,7 +151,7 @@ class Rewrite:
             means = build.budget, build.threads, build.scratch, build.progress, build.stop
             for rebuild in rebuilds:
                 work = partial(_shard, ShardBuilder(recipe, *means), rebuild)
-                shards.append(await stoppable(work, build.stop))
+                shards.append(await run_in_thread(work, build.stop))
                 build.progress("shards", len(shards), len(rebuilds))
             return shards
         with closing(cluster.group("rewrite")) as group:
@@ -159,11 +162,14 @@ class Rewrite:
         return shards
 
     def _joining_unsearchable(
-        self, groups: list[Group], made: dict[str, FinishedShard | None]
-    ) -> list[Group]:
-        """A group in which nothing can match makes no shard, so its records join a neighbour's."""
-        joined: list[Group] = []
-        orphans: Group = []
+        self, groups: list[ShardGroup], made: dict[str, FinishedShard | None]
+    ) -> list[ShardGroup]:
+        """The groups, with each one in which nothing can match joined to a neighbour.
+
+        Such a group cannot be a shard, since an index needs a symbol that can match.
+        """
+        joined: list[ShardGroup] = []
+        orphans: ShardGroup = []
         for group in groups:
             if made[Rebuild(group).digest] is None:
                 orphans += group

@@ -78,7 +78,7 @@ class ShardBuilder:
         return made
 
     def shard(self, part: ShardInput | Rebuild) -> FinishedShard:
-        """The shard of a part that is a local file, or of the records of older shards."""
+        """Builds one shard from a part or from older shards, unless it is there already."""
         folder, alphabet, layout = self.recipe
         if self.stop.is_set():
             raise InputError(f"{folder.name}: the build was stopped")

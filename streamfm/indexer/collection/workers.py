@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from threading import Event
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from streamfm.indexer.settings import Build, window_limit
 from streamfm.indexer.stamps import stamped
 from streamfm.inputs import InputOptions, RecordReader
 from streamfm.inputs.allowance import naming_the_cap
-from streamfm.inputs.files import Share
+from streamfm.inputs.files import FileShare
 from streamfm.shards.cluster import Allowance, Cluster
 from streamfm.storage import (
     absolute,
@@ -36,11 +36,7 @@ from streamfm.storage import (
     stored_size,
     upload,
 )
-from streamfm.threads import run_blocking, stoppable
-
-if TYPE_CHECKING:
-    pass
-
+from streamfm.threads import run_blocking, run_in_thread
 
 #: Files larger than a shard go to workers whole if there is work for this many at once.
 _LEAST_SPREAD = 16
@@ -57,7 +53,10 @@ class Outcome:
 
 
 def joined_warnings(outcomes: list[Outcome]) -> list[str]:
-    """The first warning of each kind. One that counts has counted only in its task's files."""
+    """The first warning of each kind, with a note if other tasks gave one too.
+
+    A count in a warning covers only the files of its own task.
+    """
     by_kind: dict[str, list[str]] = {}
     for outcome in outcomes:
         for kind, text in outcome.warnings.items():
@@ -84,7 +83,7 @@ async def spread(
     cluster: Cluster, build: Build, builder: ShardBuilder, reader: RecordReader, size: int
 ) -> list[Outcome]:
     """Builds the missing shards. Cancelling abandons the tasks; finished shards stay."""
-    if tasks := await stoppable(
+    if tasks := await run_in_thread(
         partial(_file_tasks, build, builder.recipe, reader, size), build.stop
     ):
         with suppress(UnseenError):
@@ -100,7 +99,7 @@ class _FilesTask:
     recipe: Recipe
     scratch: Path | None
     options: InputOptions
-    share: Share
+    share: FileShare
     size: int
 
     def __call__(self, allowance: Allowance) -> Outcome:
@@ -117,7 +116,7 @@ class _FilesTask:
 
 
 def _file_tasks(build: Build, recipe: Recipe, reader: RecordReader, size: int) -> list[_FilesTask]:
-    """Tasks with about a shard of whole files each, or none if the input cannot be cut so."""
+    """Divides the files into tasks of about a shard each. There are none if that is impossible."""
     files, symbols = reader.listed, reader.size
     has_secrets = any(is_url(f.path) and f.path != display_name(f.path) for f in files)
     if has_secrets:  # a password or a query is never sent to a worker
@@ -133,7 +132,7 @@ def _file_tasks(build: Build, recipe: Recipe, reader: RecordReader, size: int) -
         start = ends[first] - sizes[first]
         last = min(int(np.searchsorted(ends, start + size)) + 1, len(files))
         last = len(files) if ends[last - 1] == ends[-1] else last  # empty files make no shard
-        share = Share(files[first:last], absolute(""), reader.model, recipe.alphabet.kind)
+        share = FileShare(files[first:last], absolute(""), reader.model, recipe.alphabet.kind)
         # Files of about one shard are not cut again, which would leave a sliver.
         most = size if ends[last - 1] - start >= 2 * size else 2 * size
         tasks.append(
@@ -144,6 +143,7 @@ def _file_tasks(build: Build, recipe: Recipe, reader: RecordReader, size: int) -
 
 
 async def _by_files(cluster: Cluster, build: Build, tasks: list[_FilesTask]) -> list[Outcome]:
+    """Has the workers read the files themselves, and build their shards."""
     with closing(cluster.group("build")) as group:
         waiting = deque(zip(tasks, group.submit(tasks), strict=True))
         done: list[tuple[_FilesTask, Outcome]] = []
@@ -166,6 +166,7 @@ async def _by_files(cluster: Cluster, build: Build, tasks: list[_FilesTask]) -> 
 async def _by_parts(
     cluster: Cluster, builder: ShardBuilder, reader: RecordReader, size: int
 ) -> list[FinishedShard]:
+    """Reads the input here, and has the workers build a shard from each part."""
     recipe = builder.recipe
     waiting: deque[tuple[ShardInput, Any]] = deque()
     made: list[FinishedShard] = []
@@ -183,7 +184,7 @@ async def _by_parts(
     ):
         try:
             with closing(cluster.group("build")) as group:
-                while part := await stoppable(partial(next, parts, None), builder.stop):
+                while part := await run_in_thread(partial(next, parts, None), builder.stop):
                     part = await _shared(part, recipe)
                     task = partial(_build_part, recipe, builder.scratch, part)
                     waiting.append((part, group.submit([task])[0]))
@@ -199,7 +200,7 @@ async def _by_parts(
 
 
 async def _shared(part: ShardInput, recipe: Recipe) -> ShardInput:
-    """The part, where the workers can read it."""
+    """Moves a part to where the workers can read it, and returns it with its new location."""
     if not is_url(recipe.folder.location):
         return part
     url = child(recipe.folder.staging, os.path.basename(part.location))

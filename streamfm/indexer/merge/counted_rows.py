@@ -28,7 +28,10 @@ class CountedRows(NamedTuple):
 
     @staticmethod
     def fastest_shift(totals: Ints) -> int:
-        """The cells that suit a B with so many separators, and so many of each symbol."""
+        """The size of a cell, as a power of two, that makes `LF` fastest.
+
+        `totals` counts the separators of B, and then each symbol.
+        """
         return 6 if np.count_nonzero(totals[1:]) <= _FEW_COLUMNS else 8
 
     @staticmethod
@@ -38,7 +41,7 @@ class CountedRows(NamedTuple):
 
     @classmethod
     def empty(cls, totals: Ints, rows: int, shift: int) -> CountedRows:
-        """Room for at least so many rows of such a B, from its first on."""
+        """Room for at least `rows` rows of a B with these totals, starting at its first row."""
         symbols, cells = np.flatnonzero(totals[1:]), -(-rows >> shift)
         column_of = np.full(len(totals), len(symbols))
         column_of[symbols - SEPARATOR] = np.arange(len(symbols))
@@ -55,7 +58,7 @@ class CountedRows(NamedTuple):
         _count(self, first, symbols)
 
     def move_on(self, rows: int) -> None:
-        """Lets the next `fill` start so many rows further on in B, in whole cells."""
+        """Moves the start `rows` further on in B, which must be whole cells. `fill` comes next."""
         self.bases[self.symbols - SEPARATOR] += self.counts[rows >> self.shift, :-1]
 
 

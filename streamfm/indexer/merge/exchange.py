@@ -33,14 +33,14 @@ _ANSWERED_WORDS = 1 << 15  # at a time
 
 
 class Buckets(NamedTuple):
-    """How a B is cut."""
+    """How the rows of a B are divided into buckets."""
 
     counts: Ints  #: of the separator, and then of each symbol
     shift: int  #: rows in a bucket, as a power of two
 
     @classmethod
     def of(cls, counts: Ints, memory: int) -> Buckets:
-        """Buckets that are few, as far as one fits in so many bytes."""
+        """Buckets that are wide enough to be few, and narrow enough for one to fit `memory`."""
         cell = CountedRows.fastest_shift(counts)
         fitting = int(memory / CountedRows.row_bytes(counts, cell)).bit_length() - 1
         wanted = max(_CACHED_SHIFT, (int(counts.sum()) // _FEW_BUCKETS).bit_length())
@@ -52,7 +52,10 @@ class Buckets(NamedTuple):
         return (int(self.counts.sum()) >> self.shift) + 1
 
     def loaded(self, rows: Iterable[Symbols], reach: int) -> Iterator[CountedRows]:
-        """Each bucket of these rows in turn, with at least `reach` of the rows after it."""
+        """Loads each bucket in turn, with at least `reach` of the rows that follow it.
+
+        The same object is filled again each time.
+        """
         left, width, source = int(self.counts.sum()), 1 << self.shift, ItemReader(rows, SYMBOL)
         cell = CountedRows.fastest_shift(self.counts)
         bucket, overlap = CountedRows.empty(self.counts, width + reach, cell), np.empty(0, SYMBOL)
@@ -72,10 +75,11 @@ class Buckets(NamedTuple):
             bucket.move_on(width)
 
 
-class Exchange:
-    """Call `ask` for each slice, `answer` once, and then take the `answers`. Close it afterwards.
+class RowExchange:
+    """One round of requests about rows, and their answers.
 
-    An answer is so many `words`, and may depend on 64 times as many rows from its request's on.
+    Call `ask` for each slice, `answer` once, take the `answers`, and then `close`. An answer has
+    `words` integers, and may depend on the `64 * words` rows that start at its request's row.
     """
 
     def __init__(self, buckets: Buckets, words: int, folder: Path) -> None:
@@ -100,7 +104,10 @@ class Exchange:
         fill: Callable[[CountedRows, Requests, Ints], None],
         report: Callable[[int], None],
     ) -> None:
-        """Reads B. `fill` writes a row for each request, and `report` is told of each bucket's."""
+        """Reads B, which `rows` gives, and answers all the requests.
+
+        `fill` writes one answer for each request. `report` is told how many each bucket had.
+        """
         self._requests.flush()
         sizes, most = np.array(self._sizes), max(1, _ANSWERED_WORDS // self._words)
         cursors = offsets_of(sizes.sum(axis=1))[:-1]
@@ -118,7 +125,10 @@ class Exchange:
         self._requests.truncate(0)
 
     def answers(self) -> Iterator[tuple[Ints, Ints]]:
-        """Each slice's answers, and where each bucket's start. The next slice's overwrite them."""
+        """Yields each slice's answers, and where those of each bucket start.
+
+        The answers of the next slice overwrite them.
+        """
         cursors = offsets_of(np.sum(self._sizes, axis=0))[:-1]
         room = np.empty((max(sizes.sum() for sizes in self._sizes), self._words), np.int64)
         for sizes in self._sizes:

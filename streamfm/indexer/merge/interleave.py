@@ -45,7 +45,7 @@ def merge(
 
 
 def with_symbol(rows: Iterable[Symbols], row: int, symbol: int) -> Iterator[Symbols]:
-    """The same rows, but for one."""
+    """The same rows, with the symbol of one of them replaced."""
     for symbols in rows:
         if 0 <= row < len(symbols):
             symbols[row] = symbol

@@ -27,11 +27,11 @@ from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.indexer.array_files import ArrayFile, scratch_damage
 from streamfm.indexer.merge.counted_rows import CountedRows, lf, low_bits, occurrences, prefetch_row
 from streamfm.indexer.merge.estimates import ENTRY_BYTES, SparseTable, estimate
-from streamfm.indexer.merge.exchange import CODE_BITS, Buckets, Exchange, Requests
+from streamfm.indexer.merge.exchange import CODE_BITS, Buckets, Requests, RowExchange
 from streamfm.indexer.text import Text
 from streamfm.jit import lean_kernel, popcount, prefetch, shift_right, unsigned
 
-#: An answer is some words of a mask. Its last bits are those of `LF`; the estimate tells the rest.
+#: An answer is a mask of rows, and ends in this many low bits of `LF`. The estimate gives the rest.
 _LF_BITS = 16
 _MOST_WORDS = (1 << _LF_BITS) // 64
 _MOST_SLICE, _MOST_SLICES = 1 << 22, 512
@@ -42,12 +42,12 @@ class Shape(NamedTuple):
     """How a ranking divides its memory: half for the table, and the rest for the stage in hand."""
 
     buckets: Buckets
-    words: int  #: of an answer
-    slice: int  #: steps
+    words: int  #: the integers in an answer
+    slice: int  #: the steps in a slice
 
     @classmethod
     def of(cls, counts: Ints, memory: int, most_steps: int) -> Shape:
-        """For an index with so many separators, and so many of each symbol."""
+        """The shape for a B with these counts: of its separators, and then of each symbol."""
         spacing = int(2 * ENTRY_BYTES * counts.sum() / memory)
         words = min((spacing + _LF_BITS) // 64 + 1, _MOST_WORDS)
         steps = min(max(memory // 3 // (12 + 8 * words), 1), _MOST_SLICE, most_steps)
@@ -60,7 +60,7 @@ class Shape(NamedTuple):
 
     @property
     def spacing(self) -> int:
-        """Of the sparse table, which is also how many rows an answer covers."""
+        """The spacing of the sparse table, which is also how many rows an answer covers."""
         return 64 * self.words - _LF_BITS
 
 
@@ -72,7 +72,7 @@ class Ranked(NamedTuple):
 
 
 class Ranker:
-    """Ranks text in the index whose B `rows` gives, as often as it is called.
+    """Ranks new text in an index. Each call of `rows` must give that index's B from the start.
 
     `report` is told how many more steps of the three stages are done, and may raise.
     """
@@ -123,7 +123,7 @@ class Ranker:
         shape, row, room = self._shape, rank, np.empty(len(slices[0]) + 1, np.int64)
         with (
             TemporaryFile(dir=folder) as file,
-            closing(Exchange(shape.buckets, shape.words, folder)) as exchange,
+            closing(RowExchange(shape.buckets, shape.words, folder)) as exchange,
         ):
             for part in slices:
                 symbols, bounds = text.read(part.start, part.stop), room[: len(part) + 1]

@@ -29,7 +29,7 @@ LONGEST_OVERHANG = 1 << 20
 
 @dataclass(frozen=True)
 class SortedRun:
-    """Its places are offsets of the text."""
+    """The state of one run. `goal`, `start`, `end` and `limit` are offsets of the text."""
 
     goal: int  #: it is complete once it starts here
     start: int
@@ -50,7 +50,7 @@ class SortedRun:
 
 
 class RowFile(ArrayFile):
-    """Rows of B. Each takes a byte, with 255 for the separator, or if they are `wide` two."""
+    """A file of rows of B. Each takes a byte, with 255 for the separator, or two if `wide`."""
 
     def __init__(self, path: Path, wide: bool) -> None:
         super().__init__(path, SYMBOL if wide else np.dtype(np.uint8))
@@ -73,10 +73,11 @@ class RunFiles:
 
 
 def next_length(rows: int, left: int, block: int, blockwise: int) -> int:
-    """How much of the text that is `left` a run of so many rows takes next: as a run, or else 0.
+    """The length of the smaller run that a run of `rows` rows takes next, or 0 for a block.
 
-    Building a smaller run first ranks its text once more, so up to `blockwise` blocks it is
-    cheaper to take a block at a time. Beyond, the square root balances the rewriting of both runs.
+    `left` is how much text the run has yet to take. Building a smaller run ranks its text once
+    more, so up to `blockwise` blocks it is cheaper to take a block at a time. Beyond that, the
+    square root balances the rewriting of the two runs.
     """
     if rows < blockwise * block or left <= 2 * block:
         return 0

@@ -20,7 +20,7 @@ from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.format.header import Header, Kind, damaged
 from streamfm.indexer.array_files import SYMBOL, ArrayFile, ItemReader
 from streamfm.indexer.merge.counted_rows import CountedRows, lf, prefetch_row, symbol_at
-from streamfm.indexer.merge.exchange import CODE_BITS, Buckets, Exchange, Requests
+from streamfm.indexer.merge.exchange import CODE_BITS, Buckets, Requests, RowExchange
 from streamfm.indexer.merge.runs import RowFile
 from streamfm.indexer.recover.stored import Stored
 from streamfm.jit import inline, lean_kernel, prefetch, unsigned
@@ -39,7 +39,7 @@ _AHEAD = 12  # rows, for prefetching
 
 
 def least_memory(header: Header) -> float:
-    """What it takes to have all of B in memory. It is infinite if B is too long for that."""
+    """The memory that holding all of B takes. It is infinite if B is too long to be held."""
     size = header.rows * CountedRows.row_bytes(_counts(header), _SPARSEST_SHIFT)
     return size if header.rows + (1 << _SPARSEST_SHIFT) < 1 << 32 else math.inf
 
@@ -85,6 +85,7 @@ _Slice = tuple[int, int, Iterator[Finds]]
 
 
 def _in_memory(stored: Stored, memory: int, folder: Path, check: Check) -> Iterator[_Slice]:
+    """Walks with all of B in memory, finishing one slice of the text before the next."""
     rows = _loaded(stored, memory, check)
 
     def walked(walkers: Ints) -> Iterator[Finds]:
@@ -99,6 +100,7 @@ def _in_memory(stored: Stored, memory: int, folder: Path, check: Check) -> Itera
 
 
 def _on_disk(stored: Stored, memory: int, folder: Path, check: Check) -> Iterator[_Slice]:
+    """Walks with B on disk. Each reading of B takes every walker one step."""
     counts = _counts(stored.header)
     buckets, rows = Buckets.of(counts, memory // 2), RowFile(folder / "old-rows", bool(counts[-1]))
     for symbols in stored.rows():
@@ -117,7 +119,7 @@ def _on_disk(stored: Stored, memory: int, folder: Path, check: Check) -> Iterato
     starts = offsets_of(np.array(sizes, np.int64)).tolist()
     rounds: list[list[tuple[int, int]]] = [[] for _ in sizes]  # where each slice's finds lie
     while going := [number for number, size in enumerate(sizes) if size]:
-        with closing(Exchange(buckets, 1, folder)) as exchange:
+        with closing(RowExchange(buckets, 1, folder)) as exchange:
             for n in going:
                 asked = file.read(starts[n], starts[n] + sizes[n])[:, _ROW].copy()
                 exchange.ask(asked, np.zeros(len(asked), SYMBOL))
@@ -138,7 +140,10 @@ def _on_disk(stored: Stored, memory: int, folder: Path, check: Check) -> Iterato
 
 
 def _slices(stored: Stored, most: int, longest: int) -> Iterator[tuple[int, int, Ints]]:
-    """The first position, length and walkers of slices that have about so many at most."""
+    """Cuts the text into slices. Yields each one's first position, length and walkers.
+
+    A slice has about `most` walkers and `longest` positions at most.
+    """
     section, last = stored.header[Kind.INVERSE_SAMPLES], 0
     held: list[Ints] = []
 

@@ -17,10 +17,10 @@ from streamfm.format.codecs import decode
 from streamfm.format.header import Header, Kind
 from streamfm.format.records import Records
 from streamfm.indexer.array_files import ItemReader
-from streamfm.indexer.layout import shortfall
 from streamfm.indexer.recover import inversion
 from streamfm.indexer.recover.stored import Stored
 from streamfm.indexer.settings import Build
+from streamfm.indexer.sizes import shortfall
 from streamfm.indexer.text import Unplaced
 from streamfm.indexer.workspace import Workspace
 from streamfm.inputs import RecordBlock
@@ -42,16 +42,16 @@ class OldIndex:
 
     @property
     def records(self) -> int:
-        """How many stay."""
+        """How many records stay."""
         return self.header.records - int.from_bytes(self.dropped, "little").bit_count()
 
     @property
     def symbols(self) -> int:
-        """The total length of those that stay."""
+        """The total length of the records that stay."""
         return self.header.symbols - self.dropped_symbols
 
     def check_same(self, header: Header) -> None:
-        """Refuses the header that the file has now, if that is another."""
+        """Raises `StorageError` if the file, which now has this header, was replaced meanwhile."""
         if header.checksum != self.header.checksum:
             name = display_name(self.location)
             raise StorageError(f"{name}: another build changed it meanwhile; run this again")
@@ -72,7 +72,7 @@ class Rebuild:
 
     @property
     def digest(self) -> str:
-        """The same whenever the records are."""
+        """A hash of the old indexes and of which records they lose."""
         contents = [(old.header.checksum, xxh3_128_hexdigest(old.dropped)) for old in self.olds]
         return xxh3_128_hexdigest(repr(contents).encode())
 
@@ -101,7 +101,10 @@ def _memory(build: Build) -> int:
 
 
 def _check_memory(old: OldIndex, build: Build) -> None:
-    """Without samples there is only one walker for each segment, so B must fit in memory."""
+    """Refuses a count-only index whose B does not fit in memory.
+
+    Without samples there is only one walker for each segment, which would take too many readings.
+    """
     if not old.header.has(Kind.SUFFIX_SAMPLES):
         name, needed = display_name(old.location), inversion.least_memory(old.header)
         if not np.isfinite(needed):
@@ -148,7 +151,7 @@ def _blocks(old: OldIndex, stored: Stored, text: Iterator[Bytes]) -> Iterator[Re
 
 
 def _within(records: Records, start: int, text: Bytes) -> RecordBlock:
-    """What some records have of the text from a position on."""
+    """The block of these records for a piece of the text that begins at position `start`."""
     starts, ends = records.starts - start, records.starts + records.lengths - start
     first, last = starts.searchsorted([0, len(text)]).tolist()
     some = slice(max(first - 1, 0), last)  # the record before may reach into this text

@@ -68,9 +68,9 @@ def writer_bytes(layout: Layout, alphabet: Alphabet, columns: int, rows: int) ->
 
 
 class IndexWriter:
-    """A whole index. `facts` is its header, without the lookup length and the sections.
+    """Writes a whole index. `facts` is its header, without the lookup length and the sections.
 
-    Given a helper thread, it counts the rows there while it encodes them and takes the next.
+    Given a `helper` thread, it counts the rows for the tables there, while it encodes them here.
     """
 
     def __init__(
@@ -114,13 +114,11 @@ class IndexWriter:
             self._levels[-1].add_rows(symbols)
         self._encode(np.concatenate([self._pending, symbols]))
 
-    def finish(
-        self,
-        file: BinaryIO,
-        ending: Sequence[Draft] | None,
-        check: Callable[[], None] = lambda: None,
-    ) -> Header:
-        """Writes the file, front to back, with the records and text given. `check` may raise."""
+    def finish(self, file: BinaryIO, ending: Sequence[Draft], check: Callable[[], None]) -> Header:
+        """Writes the file, front to back. `check` is called now and then, and may raise.
+
+        `ending` has the sections of the records, the fields and the text.
+        """
         self._wait()
         facts = self._facts
         self._encode(np.pad(self._pending, (0, (1 << self._bwt.shift) - len(self._pending))))
@@ -133,7 +131,7 @@ class IndexWriter:
             drafts.append(self.suffix_samples.finish(facts))
             if not self._layout.store_text:
                 drafts.append(self.inverse_samples.finish(facts))
-        return assemble(file, facts, [*drafts, *(ending or ())], check)
+        return assemble(file, facts, [*drafts, *ending], check)
 
     def _wait(self) -> None:
         if self._counting:

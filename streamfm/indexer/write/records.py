@@ -28,7 +28,10 @@ _SMALL_PART = 1 << 12  # records; smaller parts are joined, so that there are fe
 
 
 class RecordWriter:
-    """A field may first appear with any record, and is empty for the records that lack it."""
+    """Takes the records in order, and spools the pieces of the records and of each field.
+
+    A field may first appear with any record, and is empty for the records that lack it.
+    """
 
     def __init__(self, layout: Layout, folder: Path) -> None:
         self._shift, self._folder = layout.record_shift, folder
@@ -103,7 +106,7 @@ class RecordWriter:
         return self.records - sum(map(len, self._pending))
 
     def _flush(self, pieces: int) -> None:
-        """Writes the pieces before this one."""
+        """Writes pieces until there are this many."""
         for piece in range(self._spool.count, pieces):
             first, edge = self._first_pending, piece + 1 << self._shift
             parts = [part.slice(0, int(part.starts.searchsorted(edge))) for part in self._pending]

@@ -160,6 +160,7 @@ def write_lookup(
 
 
 def _extend(facts: Header, transform: Draft, endpoints: Ints, check: Callable[[], None]) -> Ints:
+    """Takes the endpoints one step of backward search by every symbol, in one scan of B."""
     section = Section(Kind.B, transform.codec, False, transform.shift, 1, 0, 0, 0, transform.ranks)
     per_chunk = max(1, _CHUNK_ROWS >> section.shift)
     rows = bwt.allocate(section, per_chunk)

@@ -13,9 +13,9 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from threading import Event
 
-from streamfm.errors import InputError, printable
 from streamfm.inputs.bytes.urls import UrlFile
-from streamfm.storage import display_name, is_url
+from streamfm.inputs.messages import check_stop, unreadable
+from streamfm.storage import is_url
 
 Chunks = Iterator[bytes]
 
@@ -24,23 +24,6 @@ STANDARD_INPUT = "-"
 _POLL_SECONDS = 0.05
 #: Without O_NONBLOCK, opening a named pipe waits for its writer and cannot be stopped.
 _OPEN_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
-
-
-def place(path: str, line: int | None = None, unit: str = "line") -> str:
-    """How a message names a file, and a line in it."""
-    name = printable(display_name(path))
-    return name if line is None else f"{name}, {unit} {line}"
-
-
-def unreadable(path: str, error: OSError) -> InputError:
-    """The error for a path that the system would not open or read."""
-    return InputError(f"{place(path)}: cannot be read: {error.strerror}. Check the path.")
-
-
-def check_stop(path: str, stop: Event | None) -> None:
-    """Raises `InputError` if `stop` is set."""
-    if stop is not None and stop.is_set():
-        raise InputError(f"{place(path)}: reading was stopped.")
 
 
 def read_chunks(path: str, size: int, stop: Event | None = None) -> Generator[bytes]:

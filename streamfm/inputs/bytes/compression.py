@@ -13,7 +13,8 @@ from functools import cached_property
 from typing import Any
 
 from streamfm.errors import InputError, MemoryBudgetError
-from streamfm.inputs.bytes.chunks import Chunks, peek, peek_mark, place
+from streamfm.inputs.bytes.chunks import Chunks, peek, peek_mark
+from streamfm.inputs.messages import place
 from streamfm.inputs.options import Reading
 
 _CODECS = {
@@ -41,7 +42,7 @@ _ZSTD_LARGEST_WINDOW = 1 << 31
 
 
 class WindowError(MemoryBudgetError):
-    """A decompressor's window or a spreadsheet takes more than the limit: it takes `needed`."""
+    """A decompressor's window or a spreadsheet needs `needed` bytes, which is over the limit."""
 
     def __init__(self, message: str, needed: int) -> None:
         super().__init__(message, needed)  # both, so that it can be pickled
@@ -125,7 +126,10 @@ def _engine(codec: str, is_limited: bool) -> tuple[Any, type[Exception]]:
 
 
 def _members(chunks: Chunks, codec: str, path: str, reading: Reading) -> Iterator[bytes]:
-    """The content of all the members. An empty part comes before each read, which may block."""
+    """The content of all the members, in parts.
+
+    An empty part comes before each read, which may block, so that `_gather` passes on what it has.
+    """
     limit = reading.options.window_limit
     member, step = _Member(codec, limit is not None), _FEED[codec]
     try:

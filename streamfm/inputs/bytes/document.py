@@ -17,13 +17,13 @@ from itertools import chain
 from typing import IO
 
 from streamfm.errors import InputError, MemoryBudgetError, StorageError, StreamFMError, printable
-from streamfm.inputs.bytes import chunks as reads
 from streamfm.inputs.bytes import escapes
-from streamfm.inputs.bytes.chunks import STANDARD_INPUT, Chunks, peek, peek_mark, place
+from streamfm.inputs.bytes.chunks import STANDARD_INPUT, Chunks, peek, peek_mark, read_chunks
 from streamfm.inputs.bytes.compression import MARKS, decompress, packing_of
 from streamfm.inputs.bytes.encodings import BYTE_ORDER_MARKS, UTF8, convert, watch_utf8
 from streamfm.inputs.bytes.urls import UrlFile
 from streamfm.inputs.formats import format_by_name
+from streamfm.inputs.messages import check_stop, place, unreadable
 from streamfm.inputs.options import Reading
 from streamfm.scratch.space import default_folder
 from streamfm.storage import display_name, is_url
@@ -61,13 +61,14 @@ class Document:
         self.path, self.is_member, self._is_sheet = path, source is not None, is_sheet
         #: The path, without a URL's password or signature.
         self.name = display_name(path) if is_url(path) and (is_sheet or not source) else path
-        self.named_format = "csv" if is_sheet else format_by_name(self.name)  #: if any
+        #: The format that its name suggests, if any.
+        self.named_format = "csv" if is_sheet else format_by_name(self.name)
         self.reading = reading
         self.encoding = UTF8
         self.unit = "line"  #: what the numbers in messages count
         self.first_number = 1  #: of the line that the content starts with
         self.is_read = False  #: whether the file has been read to its end, if only by `head`
-        #: Is told the size of each chunk that decompressing gives.
+        #: This is called with the size of each chunk that decompressing gives.
         self.on_unpacked: Callable[[int], None] = lambda size: None
         self.lacks_line_end = False  #: set when the last line is reached
         self.format_option = "--pattern-format" if reading.for_patterns else "--format"
@@ -76,7 +77,7 @@ class Document:
         if reading.longest is not None:
             self.longest_entry = min(LONGEST_ENTRY, entry_allowance(reading.longest))
         self._location = path if is_url(path) else os.path.join(reading.origin, path)
-        self._raw = source or reads.read_chunks(self._location, reading.block_size, reading.stop)
+        self._raw = source or read_chunks(self._location, reading.block_size, reading.stop)
         self._chunks = self._decode()
         self.packing = ""  #: the usual suffix of its compression, known once `head` is called
         self._peeked = 0
@@ -123,7 +124,10 @@ class Document:
         self.reading.warn_once(kind, f"{self.place()} {words}")
 
     def archive_kind(self) -> str | None:
-        """Whether this is a "zip" or a "tar" to be opened. `--format text` asks for its bytes."""
+        """Returns "zip" or "tar" if this is an archive whose members are to be read, else None.
+
+        With `--format text` an archive is indexed as bytes, with a warning.
+        """
         options = self.reading.options
         if options.format == "text" and options.encoding == UTF8:
             return None
@@ -144,7 +148,7 @@ class Document:
         self._raw.close()
 
     def head(self, enough: Callable[[bytearray], bool]) -> bytes:
-        """The first bytes, without a UTF-8 mark. They stay to be read.
+        """The first bytes of the content, without a UTF-8 mark. They are not consumed.
 
         It reads until `enough` is true of them, and gives no fewer than the last call did.
         """
@@ -153,7 +157,7 @@ class Document:
         return head.removeprefix(codecs.BOM_UTF8)
 
     def first_lines(self) -> list[bytes]:
-        """The whole lines among the first bytes, with their ends. They stay to be read."""
+        """The whole lines among the first `SAMPLE` bytes, with their ends. None is consumed."""
         head = self.head(lambda head: len(head) > SAMPLE + len(codecs.BOM_UTF8))
         lines = head[:SAMPLE].splitlines(keepends=True)
         return lines[:-1] or lines if len(head) > SAMPLE else lines
@@ -172,7 +176,7 @@ class Document:
             try:
                 return open(self._location, "rb")
             except OSError as error:
-                raise reads.unreadable(self.path, error) from error
+                raise unreadable(self.path, error) from error
         remote = UrlFile(self.path, self.reading.stop)
         if remote.seekable():
             self.close()
@@ -181,7 +185,7 @@ class Document:
         return self._copy(self._chunks)
 
     def copy_unless_rereadable(self) -> IO[bytes] | None:
-        """For a tar from a pipe or from another archive: a copy in scratch, still compressed."""
+        """Copies a tar to scratch, still compressed, if it cannot be opened a second time."""
         if self.is_rereadable():
             return None
         return self._copy(chain(self._first_chunks or (), self._raw))
@@ -267,7 +271,7 @@ class Document:
 
     def check_stop(self) -> None:
         """Raises `InputError` if the caller has asked to stop reading."""
-        reads.check_stop(self.path, self.reading.stop)
+        check_stop(self.path, self.reading.stop)
 
     def skip(self, number: int, reason: str) -> None:
         """Counts a malformed entry if such are to be skipped, and otherwise refuses it."""
@@ -278,7 +282,10 @@ class Document:
         )
 
     def too_long(self, number: int, what: str | None = None) -> StreamFMError:
-        """The error for a `what`, such as a row, that is too long; by default, for a pattern."""
+        """The error for an entry that is too long.
+
+        `what` is its kind, such as "row". Without it, the pattern itself is meant.
+        """
         longest = self.reading.longest
         if longest is not None and (what is None or self.longest_entry < LONGEST_ENTRY):
             return MemoryBudgetError(

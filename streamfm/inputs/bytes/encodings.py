@@ -12,7 +12,8 @@ from collections.abc import Callable
 from itertools import chain
 
 from streamfm.errors import InputError
-from streamfm.inputs.bytes.chunks import Chunks, place
+from streamfm.inputs.bytes.chunks import Chunks
+from streamfm.inputs.messages import place
 
 Doubt = Callable[[str, str], None]
 

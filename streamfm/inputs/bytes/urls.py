@@ -1,15 +1,15 @@
-"""Objects at URLs, and other async work, for code that runs on a worker thread.
+"""Objects at URLs, for blocking code on a worker thread.
 
-Setting `stop` cancels the step in hand, and the waiting thread raises `InputError`.
+Setting `stop` cancels the request under way, and the waiting thread raises `InputError`.
 """
 
 from __future__ import annotations
 
-import asyncio
 import io
 import sys
 from collections.abc import AsyncGenerator, Generator
 from contextlib import aclosing, closing
+from functools import partial
 from threading import Event
 from typing import Any
 
@@ -18,6 +18,7 @@ import numpy as np
 from streamfm import storage
 from streamfm.arrays import Bytes
 from streamfm.errors import IndexChangedError, InputError, printable
+from streamfm.inputs.messages import check_stop
 from streamfm.threads import Bridge
 
 #: Enough bytes in flight to hide a bucket's latency, and few enough for a small memory budget.
@@ -25,24 +26,12 @@ _READ_AHEAD = 8 << 20
 _FAR = 1 << 62  # the end of an object whose size is not known
 
 
-def bridge_for(
-    name: str, stop: Event | None, loop: asyncio.AbstractEventLoop | None = None
-) -> Bridge:
-    """A bridge whose callers raise `InputError` once `stop` is set."""
-
-    def check() -> None:
-        if stop is not None and stop.is_set():
-            raise InputError(f"{printable(name)}: reading was stopped.")
-
-    return Bridge(check, loop)
-
-
 class UrlFile(io.RawIOBase):
     """An object as a blocking file, with retries. Reading fails if the object is replaced."""
 
     def __init__(self, url: str, stop: Event | None) -> None:
         self._name = storage.display_name(url)
-        self._bridge = bridge_for(self._name, stop)
+        self._bridge = Bridge(partial(check_stop, url, stop))
         self._source: storage.Source | None = None
         self._blocks: Generator[Bytes] | None = None
         self._position = 0
@@ -116,7 +105,7 @@ def objects_at(url: str, stop: Event | None) -> tuple[bool, list[tuple[str, int 
     if not storage.is_bucket(url):
         with UrlFile(url, stop) as file:
             return False, [(url, file.size)]
-    with closing(bridge_for(name, stop)) as bridge:
+    with closing(Bridge(partial(check_stop, url, stop))) as bridge:
         has_key = not url.endswith("/") and url.count("/") > 2
         if has_key and (size := bridge.run(storage.stored_size(url))) is not None:
             return False, [(url, size)]

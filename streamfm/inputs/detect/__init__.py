@@ -1,1 +1,1 @@
-"""What a file holds, as far as its name and its first bytes tell."""
+"""Guesses what a file holds, from its name and its first bytes."""

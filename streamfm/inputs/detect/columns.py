@@ -12,7 +12,8 @@ from typing import NamedTuple
 from streamfm.inputs.bytes.document import Document
 from streamfm.inputs.detect.primers import is_labelled, is_sequence
 from streamfm.inputs.formats import suffix_of
-from streamfm.inputs.formats.rows import listed, no_such_field, wanted_fields
+from streamfm.inputs.formats.rows import no_such_field, wanted_fields
+from streamfm.inputs.messages import listed
 
 #: The header is looked for in this many rows, and columns of sequences are judged by this many.
 _TITLE_ROWS, _JUDGED_ROWS = 20, 200
@@ -24,33 +25,34 @@ class Columns(NamedTuple):
     """Where a table's fields are."""
 
     delimiter: str
-    skip: int  # the lines of the titles and the header
+    skip: int  # how many lines the titles and the header take
     places: dict[str, int]
     width: int | None = None  # the most cells in a row, where more would mean a stray delimiter
     padded: bool = False  # whether a space follows each delimiter
     has_row_names: bool = False  # whether the header lacks a cell for the first column, as in R
     doubt: str = ""  # a warning to give if the table is read so
-    guessed_names: bool = False  # whether the column `id` is only the first that was left over
-    spaced_alphabet: str = ""  # that of the sequences, if spaces separate the columns
+    guessed_names: bool = False  # whether the column that names the rows was only guessed
+    spaced_alphabet: str = ""  # the sequences' alphabet, if spaces separate the columns
 
 
-class _Start(NamedTuple):
+class _SampleRow(NamedTuple):
     """A row near the start of the file."""
 
     before: int  # how many lines precede the row
     after: int  # the same, with the row's lines
     cells: list[str]
     padded: bool = False
-    line: str = ""  # the first of the row
+    line: str = ""  # the row's first line
 
     @property
     def filled(self) -> int:
         return sum(map(bool, self.cells))
 
     def named(self, name: str) -> list[int]:
-        """The places of the cells with this name, or else with it in another case.
+        """The places of the cells with this name, or failing that, with it in another case.
 
-        A small number means a column's position, unless the header counts upwards, as in 0,1,2.
+        A name that is a small number is taken for a column's position, and so matches no cell. The
+        exception is a header that counts upwards, as in 0,1,2.
         """
         if name.isdecimal() and len(name) < 9 and 0 < int(name) <= len(self.cells):
             pairs = (str(int(name) - 1), name), (name, str(int(name) + 1))
@@ -63,8 +65,8 @@ class _Start(NamedTuple):
         return self.cells[place] if place < len(self.cells) else ""
 
 
-def _starts(document: Document) -> Iterator[tuple[str, list[_Start]]]:
-    """The first rows that are not empty, as each delimiter would cut them."""
+def _samples(document: Document) -> Iterator[tuple[str, list[_SampleRow]]]:
+    """For each delimiter that the table may have, its first rows that are not empty."""
     lines = _first_lines(document)
     delimiters = "\t,;" if suffix_of(document.name) == "tsv" else ",\t;"
     for delimiter in " " if _R_DEFAULT.match("".join(lines[:2])) else delimiters:
@@ -75,25 +77,28 @@ def _first_lines(document: Document) -> list[str]:
     return [line.decode("utf-8", "surrogateescape") for line in document.first_lines()]
 
 
-def _cut(lines: list[str], delimiter: str) -> list[_Start]:
+def _cut(lines: list[str], delimiter: str) -> list[_SampleRow]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")
-    rows: list[_Start] = []
+    rows: list[_SampleRow] = []
     before = 0
     with suppress(csv.Error):
         for cells in islice(reader, _JUDGED_ROWS):
             padded = len(cells) > 1 and all(cell.startswith(" ") for cell in cells[1:])
             cells = [cell.strip().strip('"') for cell in cells]
             if any(cells):
-                rows.append(_Start(before, reader.line_num, cells, padded, lines[before]))
+                rows.append(_SampleRow(before, reader.line_num, cells, padded, lines[before]))
             before = reader.line_num
     return rows
 
 
-def _under(header: _Start, rows: list[_Start], delimiter: str) -> tuple[_Start, Columns]:
-    """The header with a cell for each column, and the table under it, with no `places` yet.
+def _under(
+    header: _SampleRow, rows: list[_SampleRow], delimiter: str
+) -> tuple[_SampleRow, Columns]:
+    """Describes the table under a header. Returns the completed header, and `Columns`.
 
-    R writes no cell above its row names. Commas that lack their quotes look the same, so with
-    commas the names must be quoted, or else there is a warning.
+    Their `places` are still empty. R writes no heading above its row names, so the header is then
+    one cell short. Stray commas without quotes look the same. With commas the names must therefore
+    be quoted, or else there is a warning.
     """
     width, body = len(header.cells), [row for row in rows if row.before >= header.after]
     columns = Columns(delimiter, header.after, {}, width, header.padded)
@@ -117,7 +122,7 @@ def _under(header: _Start, rows: list[_Start], delimiter: str) -> tuple[_Start, 
 def column_names(document: Document) -> list[str]:
     """The cells of what is most likely the header."""
     best: list[str] = []
-    for _, rows in _starts(document):
+    for _, rows in _samples(document):
         row = next((row for row in rows[:_TITLE_ROWS] if row.filled > 1), None)
         if row and row.filled > len(best) and (not best or 2 * _count_wide(rows) > len(rows)):
             best = [cell for cell in row.cells if cell]
@@ -126,7 +131,7 @@ def column_names(document: Document) -> list[str]:
 
 def all_columns(document: Document) -> Columns:
     """Every column of a table. Its header is the first row that is as wide as most are."""
-    delimiter, rows = max(_starts(document), key=lambda start: _count_wide(start[1]))
+    delimiter, rows = max(_samples(document), key=lambda sample: _count_wide(sample[1]))
     widths = [max(place + 1 for place, cell in enumerate(row.cells) if cell) for row in rows]
     for row, width in zip(rows[:_TITLE_ROWS], widths, strict=False):
         header, columns = _under(row, rows, delimiter)
@@ -145,21 +150,26 @@ def all_columns(document: Document) -> Columns:
     return columns._replace(places=places)
 
 
-def _count_wide(rows: list[_Start]) -> int:
+def _count_wide(rows: list[_SampleRow]) -> int:
+    """How many of the rows have more than one cell filled."""
     return sum(row.filled > 1 for row in rows)
 
 
 def _has_primers(document: Document) -> bool:
+    """Whether the file holds patterns for a DNA or protein index."""
     return document.reading.for_patterns and document.reading.alphabet != "bytes"
 
 
 def find_columns(document: Document, *, is_table: bool) -> Columns | None:
-    """The columns to read. Unless the file surely `is_table`, it needs two to be taken for one."""
+    """The columns to read, or None if they cannot be found.
+
+    Unless the file is known to be a table, it must have two columns to be taken for one.
+    """
     reading = document.reading
     has_primers = _has_primers(document)
-    starts = list(_starts(document))
+    samples = list(_samples(document))
     if reading.options.fields or (is_table and not has_primers):
-        found = [_by_header(document, *start) for start in starts]
+        found = [_by_header(document, *sample) for sample in samples]
         best = max(filter(None, found), key=lambda columns: columns.width or 0, default=None)
         if best and (is_table or best.width != 1 or best.skip == 1):  # not a word in some prose
             return best
@@ -167,12 +177,12 @@ def find_columns(document: Document, *, is_table: bool) -> Columns | None:
             return None
     if not (has_primers or reading.options.fields):
         return None
-    starts.sort(key=lambda start: -_count_wide(start[1]))
-    if not (is_table or _count_wide(starts[0][1])):
+    samples.sort(key=lambda sample: -_count_wide(sample[1]))
+    if not (is_table or _count_wide(samples[0][1])):
         return _between_spaces(document) if has_primers else None
     if not has_primers:
-        return _by_number(document, *starts[0], 0)
-    for delimiter, rows in starts:
+        return _by_number(document, *samples[0], 0)
+    for delimiter, rows in samples:
         places = _sequence_places(rows, reading.alphabet)
         if places and (is_table or 2 * _count_wide(rows) >= min(len(rows), _TITLE_ROWS)):
             return _of_primers(document, delimiter, rows, places)
@@ -208,7 +218,7 @@ def _is_primer(cell: str, alphabet: str) -> bool:
     return is_sequence(cell, alphabet, loosely=True) or is_labelled(cell)
 
 
-def _by_header(document: Document, delimiter: str, rows: list[_Start]) -> Columns | None:
+def _by_header(document: Document, delimiter: str, rows: list[_SampleRow]) -> Columns | None:
     """The columns, if a row near the top names every field and only titles precede it."""
     fields, widest = wanted_fields(document.reading), 1
     for row in rows[:_TITLE_ROWS]:
@@ -224,7 +234,9 @@ def _by_header(document: Document, delimiter: str, rows: list[_Start]) -> Column
     return None
 
 
-def _by_number(document: Document, delimiter: str, rows: list[_Start], skip: int) -> Columns | None:
+def _by_number(
+    document: Document, delimiter: str, rows: list[_SampleRow], skip: int
+) -> Columns | None:
     """Columns that are asked for by their numbers, from 1."""
     places = {name: int(name) - 1 for name in document.reading.options.fields}
     width = max((len(row.cells) for row in rows), default=0)
@@ -236,17 +248,18 @@ def _by_number(document: Document, delimiter: str, rows: list[_Start], skip: int
     return _with_names(document, columns, _numbered(rows), rows)
 
 
-def _numbered(rows: list[_Start]) -> _Start:
+def _numbered(rows: list[_SampleRow]) -> _SampleRow:
     """A header for a table that has none."""
-    return _Start(0, 0, [str(n + 1) for n in range(max(len(row.cells) for row in rows))])
+    return _SampleRow(0, 0, [str(n + 1) for n in range(max(len(row.cells) for row in rows))])
 
 
 def _with_names(
-    document: Document, columns: Columns, header: _Start, rows: list[_Start]
+    document: Document, columns: Columns, header: _SampleRow, rows: list[_SampleRow]
 ) -> Columns:
-    """Adds the columns of `--keep`, and the one that names the rows.
+    """Adds to `columns` those of `--keep`, and the one that names the rows.
 
-    That is `id` or the `--id-field`. For primers it may also be BED's fourth, or the first other.
+    That one is `id` or the `--id-field`. In a table of primers it may also be the fourth column of
+    BED, or else the first column that is not searched.
     """
     reading, places = document.reading, dict(columns.places)
     asked = reading.options.id_field
@@ -267,14 +280,14 @@ def _with_names(
     return columns._replace(places=places)
 
 
-def _is_bed(row: _Start, name: str) -> bool:
+def _is_bed(row: _SampleRow, name: str) -> bool:
     is_region = (
         all(re.fullmatch(r"\d[\d.eE+]*", row.cell(at)) for at in (1, 2)) and row.cell(3) != ""
     )
     return is_region and (row.cell(5) in ("+", "-", ".") or suffix_of(name) == "bed")
 
 
-def _sequence_places(rows: list[_Start], alphabet: str) -> list[int]:
+def _sequence_places(rows: list[_SampleRow], alphabet: str) -> list[int]:
     """The columns in which most cells are sequences, not counting a title and a header."""
     places = []
     for place in range(max((len(row.cells) for row in rows), default=0)):
@@ -285,7 +298,9 @@ def _sequence_places(rows: list[_Start], alphabet: str) -> list[int]:
     return places
 
 
-def _may_be_a_primer(header: _Start, above: list[_Start], first: _Start, place: int) -> bool:
+def _may_be_a_primer(
+    header: _SampleRow, above: list[_SampleRow], first: _SampleRow, place: int
+) -> bool:
     """Whether the header looks like a row of data, with a mistake where its sequence should be."""
     is_second = sum(row.filled >= max(2, first.filled) for row in above) > 1
     is_second = is_second and not re.search(r"(?i)seq|primer|oligo|peptide", header.cell(place))
@@ -293,7 +308,7 @@ def _may_be_a_primer(header: _Start, above: list[_Start], first: _Start, place: 
 
 
 def _of_primers(
-    document: Document, delimiter: str, rows: list[_Start], places: list[int]
+    document: Document, delimiter: str, rows: list[_SampleRow], places: list[int]
 ) -> Columns | None:
     """The one column of sequences among `places`. If there are several, the user must choose."""
     reading, place = document.reading, places[0]

@@ -10,9 +10,9 @@ from streamfm.inputs.detect.columns import column_names
 from streamfm.inputs.detect.samples import first_line, sample_of
 from streamfm.inputs.formats import FORMATS, suffix_of
 from streamfm.inputs.formats.jsontext import first_keys, first_object
-from streamfm.inputs.formats.rows import listed
+from streamfm.inputs.messages import listed
 
-#: The header of a table that has no telling name, as in a pipe.
+#: Recognises a table's header where the file's name does not help, as in a pipe.
 _LIKELY_HEADER = re.compile(
     rb'(?i)(?=(.*[,;\t])?[" ]*(id|text|question|prompt|pattern|query|problem|answer|input|context|'
     rb'instruction|content|sentence|title|body|message|label)\d?"?([,;\t]|$))'
@@ -33,10 +33,10 @@ def check_name(document: Document, format: str) -> None:
         doubt(document, f"is named like {promised}, but is read as {found}, which it holds")
 
 
-def doubt(document: Document, doubt: str) -> None:
-    """Warns once. `doubt` follows the file's name in a sentence."""
+def doubt(document: Document, words: str) -> None:
+    """Warns once. The `words` follow the file's name in a sentence."""
     document.reading.warn_once(
-        doubt, f"{document.place()} {doubt}. Give {document.format_option} to say what is meant."
+        words, f"{document.place()} {words}. Give {document.format_option} to say what is meant."
     )
 
 
@@ -69,7 +69,10 @@ def doubt_text(document: Document, sample: bytes) -> None:
 
 
 def doubt_table(document: Document, line: bytes, outcome: str) -> None:
-    """Warns of JSON or CSV that is read whole, and lists what --field could take from it."""
+    """Warns if what seems to be JSON or CSV is read whole, and lists its fields.
+
+    `line` is the file's first line, and `outcome` says how the file is read instead.
+    """
     named = document.named_format
     if first_object(line):
         kind, names = "JSON. Its keys", first_keys(line)

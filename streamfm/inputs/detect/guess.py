@@ -22,7 +22,7 @@ from streamfm.inputs.detect.signatures import (
     skip_preamble,
 )
 from streamfm.inputs.formats import FORMATS, SEQUENCE_FORMATS, suffix_of
-from streamfm.inputs.formats.columnar import ENCRYPTED
+from streamfm.inputs.formats.columnar_file import ENCRYPTED
 from streamfm.inputs.formats.gff import skip_annotation
 from streamfm.inputs.formats.jsontext import first_object
 
@@ -85,7 +85,10 @@ def _record_format(document: Document, sample: bytes, named: str | None) -> str:
 
 
 def _starts_after_annotation(document: Document, sample: bytes, alphabet: str) -> bool:
-    """If sequences are wanted of GFF3, skips to them and says so. Refuses VCF, which has none."""
+    """Skips to the FASTA in a GFF3 file if sequences are wanted, and returns whether it did.
+
+    VCF is refused, since it holds no sequences.
+    """
     asked = document.reading.options.format
     if not (asked == "fasta" or (asked == "auto" and alphabet in ("dna", "protein"))):
         return False
@@ -98,7 +101,7 @@ def _starts_after_annotation(document: Document, sample: bytes, alphabet: str) -
 
 
 def _check_page(document: Document, head: bytes) -> None:
-    """Refuses a web page that no parser could read, and doubts one that would pass for text."""
+    """Refuses a web page that was to be parsed as data, and warns of one read as text."""
     asked = document.reading.options.format
     format = document.named_format if asked == "auto" else asked
     if format in ("fasta", "fastq", "jsonl") and signatures.WEB_PAGE.match(head):
@@ -201,7 +204,7 @@ def sniff_patterns(document: Document) -> str:
 
 
 def _unmarked_format(document: Document, line: bytes, named: str | None) -> str:
-    """The format of patterns that start like no entry of FASTA, FASTQ or JSON Lines."""
+    """The format of a pattern file that does not start as FASTA, FASTQ or JSON Lines do."""
     alphabet = document.reading.alphabet
     is_plain = alphabet != "bytes" and is_plain_line(line, alphabet)
     if is_plain and named is None:
@@ -260,7 +263,11 @@ def _table_format(document: Document, body: bytes, named: str | None) -> str | N
 
 
 def _after_strays(document: Document, sample: bytes, named: str | None, plain: str) -> str | None:
-    """Refuses sequence entries that follow other text, except in GenBank or EMBL, which may."""
+    """Handles sequence entries that follow some other text, and returns their format if any.
+
+    GenBank and EMBL may have such text. Any other format is refused, with the advice to read the
+    file in the format `plain`.
+    """
     if not (found := later_entries(sample)):
         return named if named in ("genbank", "embl") and b"Sequence Data Bank" in sample else None
     format, number = found
@@ -275,7 +282,7 @@ def _after_strays(document: Document, sample: bytes, named: str | None, plain: s
 
 
 def refuse_foreign(document: Document, head: bytes, other_way: str) -> None:
-    """Refuses the kinds of file that people mistake for plain ones."""
+    """Refuses kinds of file that people mistake for plain ones. `other_way` ends the message."""
     if error := _refusal(document, signatures.FOREIGN, head, other_way):
         raise error
     if document.reading.options.encoding is None and signatures.UNMARKED_UTF16.match(head):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from streamfm.inputs.bytes.document import Document
 from streamfm.inputs.detect.primers import is_labelled, is_primer, is_sequence
-from streamfm.inputs.formats.rows import listed
+from streamfm.inputs.messages import listed
 
 #: The words by which a heading tells what its column holds. The first role that fits counts.
 _ROLES = {
@@ -24,13 +24,13 @@ _NAME_HEADINGS = (
 _SURELY_NO_NAME = 10
 
 
-class Layout(NamedTuple):
+class PrimerColumns(NamedTuple):
     """The places of a table's columns, from 0."""
 
     forward: int
     reverse: int
     name: int | None
-    known: frozenset[int]  #: these, and the others in which a sequence is no surprise
+    known: frozenset[int]  #: those three, and the other columns that may hold a sequence
 
 
 def resembles_primer(cell: str) -> bool:
@@ -44,8 +44,10 @@ def is_header(cells: list[str]) -> bool:
     return {"forward", "reverse"} <= set(map(_role, cells))
 
 
-def find_layout(document: Document, header: list[str], body: list[list[str]]) -> Layout:
-    """The layout by the headings, else by order. `header` may be empty."""
+def find_primer_columns(
+    document: Document, header: list[str], body: list[list[str]]
+) -> PrimerColumns:
+    """Finds the columns by their headings, or else by their order. `header` may be empty."""
     width = max(map(len, [header, *body]))
     body = [row + [""] * (width - len(row)) for row in body]
     columns = [list(filter(None, column)) for column in zip(*body, strict=True)]
@@ -58,11 +60,13 @@ def find_layout(document: Document, header: list[str], body: list[list[str]]) ->
     forward, reverse = _primer_places(document, header, sequences)
     others = [at for at in range(width) if at not in (forward, reverse)]
     filled = [at for at in others if at not in sequences and columns[at]]
-    headed = (at for own in _NAME_HEADINGS for at in filled if own.fullmatch(_words(header[at])))
+    headed = (
+        at for usual in _NAME_HEADINGS for at in filled if usual.fullmatch(_words(header[at]))
+    )
     named = (at for at in filled if not at or re.search(r"[^\d.,\s]", "".join(columns[at])))
     name = next(headed, next(named, None))
     known = [at for at in others if header[at] or at in sequences or at == name]
-    return Layout(forward, reverse, name, frozenset([forward, reverse, *known]))
+    return PrimerColumns(forward, reverse, name, frozenset([forward, reverse, *known]))
 
 
 def _words(heading: str) -> str:
@@ -83,7 +87,7 @@ def _has_long(cells: list[str]) -> bool:
 
 
 def _lacks_first_heading(header: list[str], body: list[list[str]], sequences: list[int]) -> bool:
-    """R writes no heading above its row names."""
+    """Whether the header is one cell short, as when R writes row names without a heading."""
     is_short = bool(header) and len(header) + 1 == len(body[0]) and all(row[-1] for row in body)
     sided = [at for at, cell in enumerate(header) if _role(cell) in ("forward", "reverse")]
     return is_short and sum(at + 1 in sequences for at in sided) > len({*sided} & {*sequences})

@@ -76,7 +76,10 @@ def is_sequence(cell: str | bytes, alphabet: str, *, loosely: bool = False) -> b
 
 
 def is_primer(cell: str) -> bool:
-    """Whether a cell holds only a primer. One too long for a name may have any number of codes."""
+    """Whether a cell holds only a primer.
+
+    A cell that is too long to be a name may have any number of ambiguity codes.
+    """
     text = tidy(cell.encode(errors="replace"), "dna")
     is_long = len(text) >= 2 * _SHORTEST_CODES and not text.upper().translate(None, _CODES)
     return is_long or is_sequence(text, "dna")
@@ -94,7 +97,10 @@ class PatternCheck:
     def apply(
         self, patterns: Strings, lines: Ints, where: Callable[[int], str], *, tidy: bool = True
     ) -> Strings:
-        """The tidied patterns, or the same object if none changed. `where` names a line."""
+        """Returns the patterns tidied, and counts those that cannot match.
+
+        `lines` has each pattern's line number, which `where` turns into words for a message.
+        """
         if self._reading.alphabet == "bytes":
             check_case(self._reading, patterns.data, "a pattern")
             return patterns

@@ -1,4 +1,4 @@
-"""The first bytes of a document, from which its format is guessed. They stay to be read."""
+"""The first bytes of a document, from which its format is guessed. None of them is consumed."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _FIRST_LINE = re.compile(rb"\s*+[^\r\n]*+")
 
 
 def sample_of(document: Document) -> bytes:
-    """The start of the file, counted from the end of its first line if that is a header."""
+    """The first `SAMPLE` bytes of the file, and as many more as a first header line takes."""
     head = document.head(lambda head: len(head) > SAMPLE + 3)
     size = SAMPLE
     if head.startswith((b">", b"@")):

@@ -55,7 +55,7 @@ FOREIGN: Kinds = [(re.compile(mark), kind) for mark, kind in _FOREIGN.items()]
 OTHER_SEQUENCES: Kinds = [(re.compile(mark), kind) for mark, kind in _OTHER_SEQUENCES.items()]
 VCF = re.compile(rb"##fileformat=VCF")
 GFF = re.compile(
-    rb"\s*##gff-version|(#.*\n)*+[^\s>@]+\t[^\t\n]+\t\S+\t\d+\t\d+\t\S+\t[-+.?]\t[012.]\t"
+    rb"\s*##gff-version|(?>(#.*\n)*)[^\s>@]+\t[^\t\n]+\t\S+\t\d+\t\d+\t\S+\t[-+.?]\t[012.]\t"
 )
 WARC = re.compile(rb"WARC/[01]\.\d+\r?\n")
 WEB_PAGE = re.compile(
@@ -67,7 +67,7 @@ ENCRYPTED_PARQUET = re.compile(rb"(?s)PARE\x15|PAR[E1]...\0")
 LFS_POINTER = re.compile(rb"version https://\S+/spec/v1\s")
 UNMARKED_UTF16 = re.compile(rb"\0?(?:[\t-\r -~]\0){4}")
 
-_PREAMBLE = re.compile(rb"(?:\s|\xef\xbb\xbf|[;#][^\r\n]*)*+")
+_PREAMBLE = re.compile(rb"(?:\s|\xef\xbb\xbf|[;#][^\r\n]*)*")
 _FASTQ_START = rb"@[^\r\n]*+[\r\n][A-Za-z.*\s-]*+((?<=[\r\n])\+|\Z)"
 _FLAT_FILES = {
     "genbank": rb"LOCUS[ \t].*\d (?:bp|aa)\b|LOCUS\b.*\n(?:.*\n)*?(?:ORIGIN|FEATURES)\b",

@@ -20,7 +20,7 @@ from typing import IO, Any
 from streamfm.errors import StreamFMError, printable
 from streamfm.inputs.bytes.chunks import Chunks
 from streamfm.inputs.bytes.document import Document
-from streamfm.inputs.files.folders import Found, choose
+from streamfm.inputs.files.folders import FolderEntry, choose
 from streamfm.inputs.files.listing import File
 from streamfm.inputs.formats.spreadsheet import is_workbook, sheet_of
 from streamfm.inputs.options import Reading
@@ -40,7 +40,7 @@ _DAMAGE = (
 
 
 def documents_of(file: File, reading: Reading) -> Generator[Document]:
-    """The file, or the members of an archive. A spreadsheet comes as CSV.
+    """Yields the file itself, or each member if it is an archive. A spreadsheet comes as CSV.
 
     Read a member before asking for the next. Close each document, and the generator.
     """
@@ -108,7 +108,7 @@ class _Archive:
 
     def __init__(self, document: Document, growth: _Growth) -> None:
         self._document, self._growth = document, growth
-        self._found: dict[str, Found[Any]] = {}
+        self._found: dict[str, FolderEntry[Any]] = {}
 
     def _measure(self, file: IO[bytes]) -> None:
         """Learns the size of an archive that came through a pipe."""
@@ -124,7 +124,7 @@ class _Archive:
         reading.claim(size, f"{document.place()}: the list of its members", "unpack it first")
 
     def _add(self, key: Any, name: str, size: int, is_link: bool, folder: str) -> None:
-        """Lists a member. Of two with one name the later wins, as when they are unpacked."""
+        """Lists a member. If two have the same name, the later wins, as when they are unpacked."""
         name, document = re.sub(r"^(\.?/)+", "", name), self._document
         if is_link:
             document.reading.warn_once(
@@ -134,7 +134,7 @@ class _Archive:
             )
             return
         self._growth.add(document, size)
-        self._found[name] = Found(key, f"{folder}/{name}".lstrip("/"), name, False, size)
+        self._found[name] = FolderEntry(key, f"{folder}/{name}".lstrip("/"), name, False, size)
 
     def _read(self, open_member: Callable[[], IO[bytes] | None]) -> Generator[bytes]:
         size = min(self._document.reading.block_size, _LONGEST_READ)
@@ -155,7 +155,7 @@ class _Zip(_Archive):
         self.zip = stack.enter_context(zipfile.ZipFile(file))
         file.check = None
 
-    def listing(self, folder: str) -> list[Found[Any]]:
+    def listing(self, folder: str) -> list[FolderEntry[Any]]:
         for info in self.zip.infolist():
             if not (name := _zip_name(info)).endswith("/"):
                 self._add(
@@ -163,12 +163,18 @@ class _Zip(_Archive):
                 )
         return sorted(self._found.values(), key=lambda found: found.real.split("/"))
 
-    def open_each(self, chosen: list[Found[Any]]) -> Iterator[tuple[Found[Any], Generator[bytes]]]:
+    def open_each(
+        self, chosen: list[FolderEntry[Any]]
+    ) -> Iterator[tuple[FolderEntry[Any], Generator[bytes]]]:
         for member in chosen:
             info = member.file
             # zipfile would unpack bzip2 and LZMA without any bound on memory.
             if info.flag_bits & 1 or info.compress_type not in (0, zipfile.ZIP_DEFLATED):
-                how = "encrypted" if info.flag_bits & 1 else "packed otherwise than by deflate"
+                how = (
+                    "encrypted"
+                    if info.flag_bits & 1
+                    else "compressed by a method other than deflate"
+                )
                 message = f"its member {printable(member.real)} is {how}. Unpack it first."
                 raise self._document.error(None, message)
             yield member, self._read(partial(self.zip.open, info))
@@ -189,7 +195,10 @@ class _ZipInput(io.BufferedReader):
 
 
 def _zip_name(info: zipfile.ZipInfo) -> str:
-    """Many programs write UTF-8 without setting its flag, and some on Windows write backslashes."""
+    """A member's name, with slashes and decoded as its writer most likely meant.
+
+    Many programs write UTF-8 without setting its flag, and some on Windows write backslashes.
+    """
     name = info.filename.replace("\\", "/") if info.create_system == 0 else info.filename
     try:
         return name if info.flag_bits & 0x800 else name.encode("cp437").decode()
@@ -221,7 +230,7 @@ class _Tar(_Archive):
             if stream.last != bytes(tarfile.BLOCKSIZE) or not stream.has_only_zeros_left():
                 raise tarfile.ReadError("it does not end after its last member")
 
-    def listing(self, folder: str) -> list[Found[Any]]:
+    def listing(self, folder: str) -> list[FolderEntry[Any]]:
         name_bytes = 0
         with closing(self._members()) as members:
             for number, (_, info) in enumerate(members):
@@ -232,7 +241,9 @@ class _Tar(_Archive):
                     self._growth.add(self._document, info.size)
         return sorted(self._found.values(), key=lambda found: found.file)
 
-    def open_each(self, chosen: list[Found[Any]]) -> Iterator[tuple[Found[Any], Generator[bytes]]]:
+    def open_each(
+        self, chosen: list[FolderEntry[Any]]
+    ) -> Iterator[tuple[FolderEntry[Any], Generator[bytes]]]:
         waiting = chosen[::-1]
         for number, (tar, info) in enumerate(self._stack.enter_context(closing(self._members()))):
             if waiting and waiting[-1].file == (number, info.name) and info.isfile():

@@ -9,8 +9,8 @@ from fnmatch import fnmatchcase
 from typing import Generic, NamedTuple, TypeVar
 
 from streamfm.errors import InputError, printable
-from streamfm.inputs.bytes.chunks import place
 from streamfm.inputs.formats import SEQUENCE_FORMATS, format_by_name, is_archive_name, suffix_of
+from streamfm.inputs.messages import first_few, place
 from streamfm.inputs.options import InputOptions, Reading
 
 T = TypeVar("T")
@@ -34,10 +34,9 @@ _SIDE_SUFFIXES = re.compile(
 _NCBI_TABLES = re.compile(
     r"(^|/)(dataset_catalog\.json|\w+_report\.jsonl|data_(summary|table)\.tsv|annotation\.jsonl)$"
 )
-_SHOWN = 3
 
 
-class Found(NamedTuple, Generic[T]):
+class FolderEntry(NamedTuple, Generic[T]):
     """A file within a folder."""
 
     file: T
@@ -56,14 +55,17 @@ def _matches(relative: str, globs: Sequence[str]) -> bool:
     parts = relative.split("/")
     paths = ["/".join(parts[: end + 1]) for end in range(len(parts))] if globs else []
     plain = [glob.removeprefix("./").rstrip("/") for glob in globs]
-    plain += [glob.replace("**/", "") for glob in plain if "**/" in glob]  # for no folder at all
+    plain += [glob.replace("**/", "") for glob in plain if "**/" in glob]  # ** may match no folder
     return any(fnmatchcase(name, glob) for glob in plain for name in (*parts, *paths))
 
 
 def choose(
-    folder: str, found: list[Found[T]], reading: Reading, *, is_input: bool = True
-) -> list[Found[T]]:
-    """The files to read, in the same order. `is_input` is false of an archive within a folder."""
+    folder: str, found: list[FolderEntry[T]], reading: Reading, *, is_input: bool = True
+) -> list[FolderEntry[T]]:
+    """The files of a folder or an archive that are to be read, in the same order.
+
+    `is_input` is false for an archive inside a folder, where --include need not match anything.
+    """
     options = reading.options
     chosen = _once_each(found, options)
     if options.include and not chosen and options.format != "text":  # their members may match
@@ -75,7 +77,7 @@ def choose(
     if sides := _side_files(chosen, options, reading.for_patterns):
         reading.warn_once(
             "side files",
-            f"{place(folder)}: side files are left out ({len(sides):,}): {some(list(sides))}. "
+            f"{place(folder)}: side files are left out ({len(sides):,}): {first_few(list(sides))}. "
             "To read one, give it as an input of its own.",
         )
         chosen = [file for file in chosen if file.relative not in sides]
@@ -84,19 +86,22 @@ def choose(
         reading.warn_once(
             "archives",
             f"{place(folder)}: the archives in it are read too, and may hold second copies of the "
-            f"files: {some(archived)}. Leave one out with --exclude {printable(archived[0])}.",
+            f"files: {first_few(archived)}. Leave one out with --exclude {printable(archived[0])}.",
         )
     if hidden := list(dict.fromkeys(filter(None, (_hidden(file.relative) for file in chosen)))):
         reading.warn_once(
             "hidden",
             f"{place(folder)}: hidden folders are read too, and may hold second copies of the "
-            f"files: {some(hidden)}. Leave one out with --exclude {printable(hidden[0])}.",
+            f"files: {first_few(hidden)}. Leave one out with --exclude {printable(hidden[0])}.",
         )
     return chosen
 
 
-def _once_each(found: list[Found[T]], options: InputOptions) -> list[Found[T]]:
-    """Each file once, under the link or name that best tells its format, if that name is wanted."""
+def _once_each(found: list[FolderEntry[T]], options: InputOptions) -> list[FolderEntry[T]]:
+    """Keeps each file once, however many links lead to it, if the globs choose it.
+
+    Among its names, the one that best tells its format is used.
+    """
     names: dict[str, list[int]] = {}
     for number, file in enumerate(found):
         names.setdefault(file.real, []).append(number)
@@ -121,7 +126,9 @@ def _is_wanted(relative: str, options: InputOptions) -> bool:
     return is_included and not is_excluded(relative, options)
 
 
-def _side_files(files: list[Found[T]], options: InputOptions, of_patterns: bool) -> dict[str, None]:
+def _side_files(
+    files: list[FolderEntry[T]], options: InputOptions, of_patterns: bool
+) -> dict[str, None]:
     """The paths of the files that only describe the others, if the folder holds data."""
     data = [file for file in files if not _is_side(file.relative, options)]
     if not data and (options.alphabet in ("dna", "protein") or options.format == "fasta"):
@@ -134,8 +141,11 @@ def _side_files(files: list[Found[T]], options: InputOptions, of_patterns: bool)
     return dict.fromkeys(file.relative for file in files if file.relative not in kept)
 
 
-def _tables_of_sequences(files: list[Found[T]], options: InputOptions) -> set[str]:
-    """The paths of tables that lie beside sequences, if nothing says that they are to be read."""
+def _tables_of_sequences(files: list[FolderEntry[T]], options: InputOptions) -> set[str]:
+    """The paths of the tables that only describe the sequence files beside them.
+
+    There are none if the options ask for tables to be read.
+    """
     formats = [format_by_name(file.relative) for file in files]
     sizes = [f.size for f, format in zip(files, formats, strict=True) if format in SEQUENCE_FORMATS]
     if not sizes or options.fields or options.format not in ("auto", *SEQUENCE_FORMATS):
@@ -157,8 +167,13 @@ def _is_side(relative: str, options: InputOptions) -> bool:
     return bool(_SIDE_NAMES.fullmatch(name) or _SIDE_SUFFIXES.fullmatch(suffix_of(name)))
 
 
-def _holds_data(data: list[Found[T]], everything: list[Found[T]], options: InputOptions) -> bool:
-    """Whether the folder holds sequences, tables or archives. Among texts, a README is text."""
+def _holds_data(
+    data: list[FolderEntry[T]], everything: list[FolderEntry[T]], options: InputOptions
+) -> bool:
+    """Whether the folder holds sequences, tables or archives, and not plain texts.
+
+    Only then are side files left out. Among texts, a README is one more text.
+    """
     if options.format not in ("auto", "text", "lines") or options.alphabet in ("dna", "protein"):
         return True
     if options.format != "auto":
@@ -178,8 +193,3 @@ def _hidden(relative: str) -> str | None:
     """The outermost hidden folder that holds the file."""
     match = re.match(r"(?s)(.*?/)??\.[^/]+(?=/)", relative)
     return match[0] if match else None
-
-
-def some(names: list[str]) -> str:
-    """The first few names, for a message."""
-    return ", ".join([*map(printable, names[:_SHOWN]), *["..."] * (len(names) > _SHOWN)])

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamfm.errors import InputError, UsageError
-from streamfm.inputs.bytes.chunks import STANDARD_INPUT, place, unreadable
+from streamfm.inputs.bytes.chunks import STANDARD_INPUT
 from streamfm.inputs.bytes.document import Document
 from streamfm.inputs.bytes.urls import objects_at
-from streamfm.inputs.files.folders import Found, choose, is_excluded
+from streamfm.inputs.files.folders import FolderEntry, choose, is_excluded
+from streamfm.inputs.messages import place, unreadable
 from streamfm.inputs.options import Reading
 from streamfm.inputs.texts import Texts
 from streamfm.storage import is_url
@@ -30,11 +31,11 @@ class File(NamedTuple):
     relative: str = ""  # its path within the folder that was given, if one was
 
 
-#: A `File` stands for itself, so that some of the files that were listed can be read again.
+#: A `File` is taken as it was listed, so that an append can read only some of a folder's files.
 Input = str | os.PathLike[str] | Texts | File
 
 
-class Share(NamedTuple):
+class FileShare(NamedTuple):
     """Some of a reader's files, for another process to read as that reader would."""
 
     files: list[File]
@@ -89,7 +90,9 @@ def _may_be_archive(file: File, reading: Reading) -> bool:
         return document.archive_kind() is not None
 
 
-def _find(given: Input, output: str | Path | None, reading: Reading) -> File | list[Found[File]]:
+def _find(
+    given: Input, output: str | Path | None, reading: Reading
+) -> File | list[FolderEntry[File]]:
     """A single input, or all that a folder holds."""
     if isinstance(given, File):
         return given
@@ -107,7 +110,7 @@ def _find(given: Input, output: str | Path | None, reading: Reading) -> File | l
     return _file(path, status)
 
 
-def _find_objects(url: str, output: str, reading: Reading) -> File | list[Found[File]]:
+def _find_objects(url: str, output: str, reading: Reading) -> File | list[FolderEntry[File]]:
     """The object at a URL, or all under a prefix but the output and what lies in it."""
     if f"{url}/".startswith(f"{output}/"):
         raise _input_is_output(url)
@@ -119,7 +122,7 @@ def _find_objects(url: str, output: str, reading: Reading) -> File | list[Found[
     files.sort(key=lambda file: file.path.split("/"))
     start = len(url.rstrip("/")) + 1
     files = [file._replace(relative=file.path[start:]) for file in files]
-    return [Found(file, file.relative, file.path, False, file.size) for file in files]
+    return [FolderEntry(file, file.relative, file.path, False, file.size) for file in files]
 
 
 def _input_is_output(path: str) -> InputError:
@@ -139,7 +142,7 @@ def _is_output(path: str, status: os.stat_result, output: Path) -> bool:
     return inside or os.path.samestat(status, output.stat())
 
 
-def _walk(top: str, output: Path | None, reading: Reading) -> Iterator[Found[File]]:
+def _walk(top: str, output: Path | None, reading: Reading) -> Iterator[FolderEntry[File]]:
     """The regular files under a folder. Links are followed, but no folder is entered twice."""
     entered = set()
     stack = [(top, "", os.path.realpath(top))]
@@ -161,7 +164,9 @@ def _walk(top: str, output: Path | None, reading: Reading) -> Iterator[Found[Fil
         if is_link and output is not None and _is_output(path, status, output):
             continue
         if stat.S_ISREG(status.st_mode):
-            yield Found(_file(path, status, relative), relative, real, is_link, status.st_size)
+            yield FolderEntry(
+                _file(path, status, relative), relative, real, is_link, status.st_size
+            )
         elif relative and is_excluded(relative, reading.options):
             continue
         elif stat.S_ISDIR(status.st_mode) and (status.st_dev, status.st_ino) not in entered:

@@ -11,7 +11,7 @@ from streamfm.inputs.bytes.compression import MARKS, decompress
 from streamfm.inputs.bytes.document import Document
 from streamfm.inputs.files.listing import File
 from streamfm.inputs.formats import PACKED_SUFFIXES, format_by_name
-from streamfm.inputs.formats.columnar import expansion
+from streamfm.inputs.formats.columnar_file import expansion
 from streamfm.inputs.options import Reading
 from streamfm.storage import display_name, is_url
 
@@ -55,6 +55,7 @@ def _parquet_ratio(path: str, reading: Reading) -> float:
 
 
 def _ratio(path: str, reading: Reading) -> float:
+    """How many times larger a compressed file is when unpacked, judged by its start."""
     measuring = Reading(reading.options, block_size=_MEASURED)
     read = made = measured_at = 0
 

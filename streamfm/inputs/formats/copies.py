@@ -31,8 +31,8 @@ class EntryWriter:
     def __init__(self, write: Write, *, shared: bool = False, queued: bool = False) -> None:
         """A `shared` writer takes the entries of two files, which then cannot be tables.
 
-        A `queued` one is among many: it keeps no file open until its turn comes, and it keeps the
-        compression inside Parquet.
+        A `queued` writer is one of many. It opens no file until its turn comes, and a copy of
+        Parquet keeps the original's compression.
         """
         self.write, self._shared, self.queued = write, shared, queued
         self.packing = ""  #: the usual suffix of the pattern file's compression, once that is open

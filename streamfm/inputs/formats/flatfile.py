@@ -38,6 +38,8 @@ def parse_flat_file(document: Document) -> Iterator[Parsed]:
 
 
 class _Parser:
+    """Takes a file line by line. `collect` gives what has been parsed since its last call."""
+
     def __init__(self, document: Document) -> None:
         self._document, self._keep = document, document.reading.keep_entries
         self._part = _OUTSIDE

@@ -10,9 +10,11 @@ from itertools import chain
 from typing import Any
 
 from streamfm.inputs.bytes.document import Document
-from streamfm.inputs.formats.rows import Malformed, Number, Row, keys_of
+from streamfm.inputs.formats.rows import JsonNumber, Malformed, Row, keys_of
 
-_DECODER = json.JSONDecoder(parse_int=Number, parse_float=Number, parse_constant=lambda _: None)
+_DECODER = json.JSONDecoder(
+    parse_int=JsonNumber, parse_float=JsonNumber, parse_constant=lambda _: None
+)
 _TOKEN = re.compile("[^ \t\r\n\ufeff]")
 #: A fault this near the end of the text may be only a word, a number or an escape cut in two.
 _LONGEST_TOKEN = 12
@@ -98,7 +100,7 @@ def value_rows(document: Document) -> Iterator[list[Row]]:
                     due, at = _ITEM, at + 1
                 else:
                     entry, end = _DECODER.raw_decode(text, at)
-                    if chunk and isinstance(entry, Number) and end + _LONGEST_TOKEN > len(text):
+                    if chunk and isinstance(entry, JsonNumber) and end + _LONGEST_TOKEN > len(text):
                         break
                     number += 1
                     if end - at > limit:

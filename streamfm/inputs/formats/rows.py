@@ -6,7 +6,6 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from streamfm.errors import InputError, printable
 from streamfm.inputs.blocks import Parsed
 from streamfm.inputs.bytes import escapes
 from streamfm.inputs.bytes.document import Document
+from streamfm.inputs.messages import KEYS_SHOWN, listed
 from streamfm.inputs.options import Reading
 
 #: An entry's number, its value or `Malformed`, and its bytes in the file if they are to be copied.
@@ -27,12 +27,12 @@ SEARCHED = 100_000
 _WITHHELD = 1000
 #: A file's only entry with more values than this is likely a wrapper around the true entries.
 _FEW_VALUES = 10
-_KEYS_SHOWN, _KEY_WIDTH, _DEEPEST_SHOWN = 12, 40, 4
-#: What bytes decode to that are no text: control characters that logs do not have, and damage.
+_DEEPEST_SHOWN = 4
+#: Signs that decoded bytes are not text: control characters that no log has, and invalid UTF-8.
 _NOT_TEXT = re.compile("[\0-\x06\x0e-\x1a\x1c-\x1f\x7f\ufffd]")
 
 
-class Number(str):
+class JsonNumber(str):
     """A JSON number as it was written, so that an id such as 1.50 or 1e3 is not respelled."""
 
     __slots__ = ()
@@ -52,12 +52,6 @@ def wanted_fields(reading: Reading) -> list[tuple[str, ...]]:
     """For each field, the names that it may go by."""
     default = ("pattern", "text") if reading.for_patterns else ("text",)
     return [(name,) for name in reading.options.fields] or [default]
-
-
-def listed(names: Iterable[str]) -> str:
-    """Keys or columns, for a message."""
-    first = [printable(name[:_KEY_WIDTH]) for name in islice(names, _KEYS_SHOWN + 1)]
-    return ", ".join(first[:_KEYS_SHOWN] + ["..."] * (len(first) > _KEYS_SHOWN)) or "none"
 
 
 def keys_of(entry: Any, prefix: str = "") -> Iterator[str]:
@@ -117,7 +111,7 @@ class _Picker:
         self.unseen = dict.fromkeys(self._fields + ([(id_field,)] if id_field else []))
         self.count = self.first_values = 0
         asked = self._reading.options.fields
-        #: `_outer` has `a` and `a.b` for the field `a.b.c`; `_passed` those not asked for too.
+        # For the field `a.b.c`, `_outer` has `a` and `a.b`. `_passed` has those that are no fields.
         self._outer = {name[:at] for name in asked for at in range(len(name)) if name[at] == "."}
         self._passed = sorted(self._outer - set(asked))
 
@@ -240,7 +234,10 @@ class _Picker:
         )
 
     def _doubt_passed(self, number: int, entry: Any) -> None:
-        """Warns of text on the way to a field, as where a chat mixes strings and parts."""
+        """Warns of text that lies partway along a field's path, and so is not read.
+
+        That happens where a chat has a string in some entries and a list of parts in others.
+        """
         for path in self._passed:
             if any(type(value) is str for value in _follow(entry, path)):
                 self._reading.warn_once(
@@ -250,7 +247,7 @@ class _Picker:
                 )
 
     def _note_keys(self, entry: Any) -> None:
-        if len(self._keys) <= _KEYS_SHOWN:
+        if len(self._keys) <= KEYS_SHOWN:
             self._keys.update(dict.fromkeys(keys_of(entry)))
         if self.count == SEARCHED and not self._reading.options.skip_bad:
             raise self.refusal(f" in the first {SEARCHED:,} entries (--skip-bad reads on)")
@@ -292,7 +289,7 @@ def _strings(values: list[Any], path: str, parts_are_read: bool) -> Iterator[byt
         if type(value) in (str, bytes):
             yield encode(value)
         elif isinstance(value, list):
-            if value and all(type(item) is Number and _is_byte(item) for item in value):
+            if value and all(type(item) is JsonNumber and _is_byte(item) for item in value):
                 yield _ListedBytes(map(int, value))  # as journald writes what is not text
             else:
                 yield from _strings(value, path, parts_are_read)
@@ -319,7 +316,7 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, bytes):
         return value.decode("utf-8", "surrogateescape")
-    return json.loads(value) if isinstance(value, Number) else value
+    return json.loads(value) if isinstance(value, JsonNumber) else value
 
 
 def encode(text: str | bytes) -> bytes:

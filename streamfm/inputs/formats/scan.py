@@ -2,6 +2,8 @@
 
 It can stop and resume anywhere in a line, so a chromosome on one line takes no memory. What it
 cannot judge yet (an unfinished header, blanks that may end a line) it leaves for the next call.
+Start at `scan`, at the end of this file; all the other functions are compiled into it.
+
 LF and CRLF end a line, and so may CR. The caller never cuts a CRLF in two, and puts a LF at
 `data[end]`. Bytes are moved a word at a time, so every byte array has `PADDING` to spare.
 """

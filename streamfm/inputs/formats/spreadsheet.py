@@ -75,7 +75,7 @@ def _checked_parts(document: Document, archive: zipfile.ZipFile) -> io.BytesIO:
     parts = [info for info in archive.infolist() if info.filename.endswith((".xml", ".rels"))]
     size, cells = sum(info.file_size for info in parts), 0
     if any(info.compress_type not in (0, zipfile.ZIP_DEFLATED) for info in parts):
-        raise zipfile.BadZipFile("a workbook is packed by deflate")
+        raise zipfile.BadZipFile("a part of the workbook is not compressed by deflate")
     if size <= MOST_XML:
         cells = max((_rectangle(archive, info) for info in parts), default=0)
     if size > MOST_XML or cells > MOST_CELLS:

@@ -76,7 +76,10 @@ def _container_service() -> SplitResult:
 
 
 def _container_keys(url: SplitResult) -> S3Credential:
-    """Fetches keys as in CloudShell, whose token is in a variable. obstore needs it in a file."""
+    """Fetches credentials from a container's service, as in CloudShell.
+
+    There the token is in a variable, and obstore can only take it from a file.
+    """
     token = os.environ.get("AWS_CONTAINER_AUTHORIZATION_TOKEN")
     kind = HTTPSConnection if url.scheme == "https" else HTTPConnection
     connection = kind(url.netloc, timeout=client.CONNECT_SECONDS)

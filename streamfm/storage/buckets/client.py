@@ -19,7 +19,13 @@ from streamfm.errors import StorageError, printable
 from streamfm.storage import client
 from streamfm.storage.buckets.aws import AWS, SET_REGION
 from streamfm.storage.buckets.azure import AZURE
-from streamfm.storage.buckets.cloud import Action, Cloud, Store, hiding_empty_variables, is_true
+from streamfm.storage.buckets.cloud import (
+    Action,
+    Cloud,
+    ObjectStore,
+    hiding_empty_variables,
+    is_true,
+)
 from streamfm.storage.buckets.google import GOOGLE
 from streamfm.storage.buckets.refusals import FAULTS, ODD_KEY, known_cause, translated
 from streamfm.storage.client import RETRIES, Client, Response, pause_or_give_up
@@ -63,7 +69,7 @@ class _ObjectResponse(Response):
 
 
 class BucketClient(Client):
-    """The connections to one object or, with `folder`, to a prefix that may be empty."""
+    """The connections to one object or, with `folder`, to a prefix or a whole bucket."""
 
     def __init__(self, url: str, *, folder: bool = False) -> None:
         super().__init__(url)
@@ -85,7 +91,7 @@ class BucketClient(Client):
 
     def _connect(
         self, *, signed: bool, writing: bool = False, retries: int = 0, **overrides: Any
-    ) -> Store:
+    ) -> ObjectStore:
         stall = timedelta(seconds=client.STALL_SECONDS)
         options: ClientConfig = {
             "allow_http": self._account.endpoint.lower().startswith("http://"),
@@ -134,7 +140,11 @@ class BucketClient(Client):
         )
 
     async def _usual_listing(self) -> list[tuple[str, int]]:
-        """obstore's listing, with the slashes put back that it drops from the ends of keys."""
+        """The key and size of each object, as obstore lists them.
+
+        obstore drops a slash from either end of a key. Where that may have happened, the key is
+        looked up, and the slash is put back if no such object exists.
+        """
         found = await _retried(
             lambda: self._read(
                 lambda signed: self._readers[signed].list(self._key or None).collect_async(), "list"
@@ -162,11 +172,11 @@ class BucketClient(Client):
         return found["size"]
 
     async def _exact_listing(self) -> list[tuple[str, int]]:
-        """S3's own listing. One odd key makes obstore drop a whole page of its own."""
+        """Asks S3 for the listing directly, since obstore drops a page that has one odd key."""
         from streamfm.storage.buckets.s3_requests import page_of_keys  # imports aiohttp
 
         async def sign(url: str) -> str:
-            # obstore signs only an object's URL. After a #, the object drops out of that.
+            # obstore signs only an object's URL. The # makes the object's key a mere fragment.
             signer: Any = partial(self._connect, signed=True, aws_endpoint_url_s3=f"{url}#")
             presign = partial(obstore.sign_async, method="GET", expires_in=timedelta(minutes=5))
             return await self._send(lambda: presign(signer(), paths="_")) if self._signed else url
@@ -225,7 +235,7 @@ class BucketClient(Client):
         self._readers.clear()
 
     async def _content(self) -> tuple[bytes | None, UpdateVersion | None]:
-        """The whole object, and what a conditional write must match to replace just that."""
+        """The whole object and its version, for a conditional write. Both are None if absent."""
 
         async def fetch(signed: bool) -> tuple[bytes, UpdateVersion | None]:
             result = await self._readers[signed].get_async(self._key)
@@ -253,7 +263,11 @@ class BucketClient(Client):
         raise fault
 
     async def _read(self, request: Callable[[bool], Awaitable[T]], action: Action = "read") -> T:
-        """Sends `request(signed)`: unsigned first, if no credentials are set."""
+        """Sends `request(signed)`, and returns its result.
+
+        If no credentials are set, it is sent unsigned. If that is denied, it is sent again with the
+        machine's own identity, where the cloud's settings allow that.
+        """
         signed = self._signed
         try:
             return await self._send(lambda: request(signed), action)
@@ -278,7 +292,7 @@ class BucketClient(Client):
 
     async def _write(
         self,
-        request: Callable[[Store], Awaitable[object]],
+        request: Callable[[ObjectStore], Awaitable[object]],
         action: Action = "write",
         retries: int = 0,
     ) -> None:

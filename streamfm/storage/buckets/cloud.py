@@ -19,7 +19,7 @@ from obstore.store import AzureStore, GCSStore, S3Store
 from streamfm.errors import UsageError
 from streamfm.storage.faults import Cause
 
-Store = S3Store | GCSStore | AzureStore
+ObjectStore = S3Store | GCSStore | AzureStore
 Action = Literal["read", "list", "write", "delete"]
 
 _ENDPOINT = re.compile(
@@ -44,7 +44,7 @@ class Cloud:
 
     name: str
     prefix: str  #: of its environment variables
-    store: Callable[..., Store]
+    store: Callable[..., ObjectStore]
     #: Reads the environment. It raises `UsageError`, which never quotes a value.
     account: Callable[[], Account]
     no_credentials: str  #: says that there are none, and which variables would give some
@@ -86,9 +86,10 @@ def endpoint_in(*variables: str) -> str:
 
 
 def chosen_way(ways: Sequence[Sequence[str]]) -> str | None:
-    """The first variable of the first way to give credentials that has all its variables set.
+    """Finds the first way of giving credentials whose variables are all set.
 
-    Raises `UsageError` if there is none, but the first variable of some way is set.
+    Returns its first variable, or None. Raises `UsageError` if no way is complete but the first
+    variable of some way is set.
     """
     begun = [way for way in ways if os.environ.get(way[0])]
     for way in begun:

@@ -63,8 +63,8 @@ _CAUSES = [
 
 
 def translated(error: Exception, name: str, cloud: Cloud, action: Action) -> RequestError:
-    """Our error for one of obstore's, which met `action` on the object or folder `name`."""
-    error.__traceback__ = None  # obstore may keep the error until its next call, and so the store
+    """Our error for one that obstore raised during `action` on the object or folder `name`."""
+    error.__traceback__ = None  # obstore may keep the error, and with it the store, alive
     text = str(error)
     if isinstance(error, InvalidPathError):
         key = re.search(r'Path "(.*?)"(?: contained empty|: Encountered)', text, re.DOTALL)
@@ -97,5 +97,5 @@ def translated(error: Exception, name: str, cloud: Cloud, action: Action) -> Req
 
 
 def known_cause(text: str) -> tuple[Cause, str] | None:
-    """What a message of obstore's that has no status means, if it is one that we know."""
+    """The cause and our words for a message of obstore's without a status, if we know it."""
     return next(((kind, cause) for sign, kind, cause in _CAUSES if re.search(sign, text)), None)
