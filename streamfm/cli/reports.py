@@ -17,8 +17,8 @@ from streamfm.cli.console import ReaderGone, escaped, plural
 from streamfm.cli.runner import Invocation
 from streamfm.engine.info import Info
 from streamfm.errors import IndexFormatError, UsageError, printable
-from streamfm.format.header import USUAL_SAMPLE_SPACING
 from streamfm.format.records import Records
+from streamfm.format.sections import USUAL_SAMPLE_SPACING
 from streamfm.storage import display_name
 
 

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from streamfm.arrays import NO_INTS, Bytes, FreeList, Ints, offsets_of, runs
 from streamfm.errors import StorageError
-from streamfm.format.header import Section
+from streamfm.format.sections import Section
 from streamfm.jit import lean_kernel, multiply_high, unsigned
 from streamfm.scratch.space import Scratch
 from streamfm.search.requests import (

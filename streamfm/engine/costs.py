@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 from streamfm.arrays import Ints
 from streamfm.budget import MIB
 from streamfm.format.codecs import DECODERS
-from streamfm.format.header import Kind, Section
+from streamfm.format.sections import Kind, Section
 from streamfm.scratch.space import Scratch
 from streamfm.search.requests import SLOT_BYTES
 

@@ -20,16 +20,16 @@ from streamfm.arrays import Ints, offsets_of, ranges, runs
 from streamfm.engine.producer import Producer
 from streamfm.format import fields as field_codec
 from streamfm.format import records
-from streamfm.format.header import (
+from streamfm.format.header import Header
+from streamfm.format.pieces import BadPiece, Chunk, bad_piece, page_ranges, piece_ranges, seed_of
+from streamfm.format.sections import (
     PAGE_PIECES,
     RECORD,
     USUAL_SAMPLE_SPACING,
-    Header,
     Kind,
     Section,
     directory_bytes,
 )
-from streamfm.format.pieces import BadPiece, Chunk, bad_piece, page_ranges, piece_ranges, seed_of
 from streamfm.scratch.space import default_folder
 from streamfm.storage import writing
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from streamfm.budget import MIB, Budget
 from streamfm.format import bwt
-from streamfm.format.header import Header, Kind
+from streamfm.format.header import Header
+from streamfm.format.sections import Kind
 from streamfm.search.head import Table
 from streamfm.search.lookup import Lookup
 

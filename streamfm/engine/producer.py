@@ -16,8 +16,9 @@ import numpy as np
 from streamfm.arrays import Bytes, Ints, offsets_of
 from streamfm.budget import Budget
 from streamfm.errors import IndexFormatError
-from streamfm.format.header import PAGE_PIECES, Header, Kind, Section, damaged, directory_bytes
+from streamfm.format.header import Header, damaged
 from streamfm.format.pieces import BadPiece, Chunk, page_ranges, piece_ranges, seed_of
+from streamfm.format.sections import PAGE_PIECES, Kind, Section, directory_bytes
 from streamfm.format.stated import afford
 from streamfm.storage import Location, Source, open_source
 from streamfm.storage.copy import LocalCopy

@@ -30,7 +30,7 @@ from streamfm.engine.store import Store
 from streamfm.engine.tasks import Context, Share, Task, Wait
 from streamfm.errors import MemoryBudgetError
 from streamfm.format.codecs import pieces_within
-from streamfm.format.header import Kind, Section
+from streamfm.format.sections import Kind, Section
 from streamfm.scratch.spillable import Spillable
 from streamfm.search.gather import gather_cells, gather_samples, gather_windows
 from streamfm.search.requests import SLOT_BYTES

@@ -14,8 +14,8 @@ from streamfm.arrays import Ints
 from streamfm.engine.arena import Arena, Asked, Blocks
 from streamfm.engine.store import Store, cuts
 from streamfm.format.codecs import decode, pieces_within
-from streamfm.format.header import Section
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import Section
 from streamfm.search.requests import ChunkRequests
 
 #: Answers some requests from a verified chunk.

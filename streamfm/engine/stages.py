@@ -11,7 +11,7 @@ import numpy as np
 from streamfm.arrays import NO_INTS, Ints, offsets_of, runs
 from streamfm.engine.arena import Filed
 from streamfm.engine.tasks import Context, Share, Wait, Work
-from streamfm.format.header import Kind, Section
+from streamfm.format.sections import Kind, Section
 from streamfm.jit import leading_zeros, lean_kernel, unsigned
 from streamfm.search.direct import search_directly
 from streamfm.search.exact import refine_exactly

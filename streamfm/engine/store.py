@@ -28,8 +28,8 @@ from streamfm.engine.resources import Resources
 from streamfm.errors import OnePassError
 from streamfm.format import bwt, samples
 from streamfm.format.codecs import DECODERS, decode, parts_within, pieces_within
-from streamfm.format.header import Kind, Section
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import Kind, Section
 from streamfm.jit import has_compiled
 from streamfm.search.direct import Decoded, Samples, pair_masks, sum_pairs
 from streamfm.search.head import Head, Table, fill_table

@@ -19,7 +19,7 @@ import numpy as np
 from streamfm.arrays import Ints
 from streamfm.engine.arena import Arena, Asked, Filed
 from streamfm.engine.costs import CostModel
-from streamfm.format.header import Kind, Section
+from streamfm.format.sections import Kind, Section
 from streamfm.search.direct import Decoded
 from streamfm.search.head import Head, Table
 from streamfm.search.requests import collect, file_keys

@@ -14,9 +14,10 @@ import numpy as np
 from streamfm.arrays import Bytes, Ints
 from streamfm.format import bwt, codecs, fields
 from streamfm.format.alphabet import SEPARATOR, Symbols
-from streamfm.format.header import Header, Kind, Section
+from streamfm.format.header import Header
 from streamfm.format.pieces import BadPiece, Chunk, bad_piece, check
 from streamfm.format.records import Records
+from streamfm.format.sections import Kind, Section
 from streamfm.jit import inline, kernel, shift_right, unsigned
 
 _PART_BYTES = 1 << 20

@@ -16,9 +16,9 @@ from zstandard import ZstdCompressionParameters, ZstdCompressor
 from streamfm.arrays import Bytes, Ints, cache_aligned
 from streamfm.format import frames, run_lengths
 from streamfm.format.alphabet import SEPARATOR, Symbols
-from streamfm.format.header import CHECKSUM_BYTES, MAX_ROWS, Codec, Section
 from streamfm.format.packing import VARINT_BYTES, read_varint, write_varint
 from streamfm.format.pieces import COMPACT, PLAIN, Chunk, check
+from streamfm.format.sections import CHECKSUM_BYTES, MAX_ROWS, Codec, Section
 from streamfm.jit import equal_mask, inline, kernel, lean_kernel, load_word, shift_right, unsigned
 
 BASES = run_lengths.BASES

@@ -1,4 +1,4 @@
-"""The decoder of each codec. `header.CODECS` says which codecs a section may have.
+"""The decoder of each codec. `sections.CODECS` says which codecs a section may have.
 
 Each decoder checks what it reads, and raises `pieces.BadPiece` at a fault.
 """
@@ -13,8 +13,8 @@ import numpy as np
 
 from streamfm.arrays import Ints, offsets_of, runs
 from streamfm.format import bwt, fields, packed_text, records, samples, stored_text, tables
-from streamfm.format.header import Codec, Section
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import Codec, Section
 
 _MOST_PIECES = 1024  # in a chunk, since even a tiny piece needs room for its ranks and frames
 

@@ -19,8 +19,8 @@ from zstandard import ZstdCompressor, ZstdDecompressor, ZstdError, frame_content
 
 from streamfm.arrays import NO_INTS, Ints, Strings, offsets_of, ranges
 from streamfm.errors import InputError, printable
-from streamfm.format.header import MAX_RECORDS_BYTES, MAX_ROWS, Section
 from streamfm.format.pieces import BadPiece, Chunk, bad_piece
+from streamfm.format.sections import MAX_RECORDS_BYTES, MAX_ROWS, Section
 
 _START = struct.Struct("<QIIQ")
 _FRAME_COPIES = 5  # decoding takes at most so many times the size of a frame's content

@@ -8,8 +8,8 @@ import numpy as np
 from zstandard import ZstdDecompressor, ZstdError
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.format.header import MAX_SHIFT, Section
 from streamfm.format.pieces import Chunk, bad_piece
+from streamfm.format.sections import MAX_SHIFT, Section
 from streamfm.jit import inline, lean_kernel, load_word, unsigned
 
 #: The columns of a list of frames, which has a row per piece. A size of 0 stands for no frame.

@@ -1,4 +1,4 @@
-"""The header and its directory of sections, as docs/format.md draws them. Imports no numba.
+"""The header of an index file, as docs/format.md draws it. Imports no numba.
 
 A `Header` that came from `unpack` is consistent: every size that a kernel relies on follows from
 the symbol counts and has been checked against them.
@@ -9,66 +9,47 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from dataclasses import field as attribute
-from enum import IntEnum
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from streamfm.arrays import Ints
-from streamfm.errors import IndexFormatError, IndexVersionError, NotAnIndexError, printable
+from streamfm.errors import IndexFormatError, IndexVersionError, NotAnIndexError
 from streamfm.format.alphabet import KINDS, Alphabet
+from streamfm.format.sections import (
+    CHECKSUM_BYTES,
+    CODECS,
+    KIND_NAMES,
+    MAX_ROWS,
+    MAX_SHIFT,
+    RECORD,
+    STAMP,
+    Kind,
+    Section,
+    directory_bytes,
+)
 
 MAGIC = b"\x89SFM\r\n\x1a\n"
 VERSION = 3
 MANIFEST_NAME = "manifest.json"  #: the file that makes a folder a collection
-CHECKSUM_BYTES = 8
-PAGE_PIECES = 512  #: pieces that one page of a section's directory describes
-MAX_ROWS = 1 << 47
 MAX_LOOKUP_ENTRIES = 1 << 24
 MAX_FINEST_SPACING = 1 << 12
 MAX_RATIO = 1 << 10
 MAX_SPACING = 1 << 31
 MAX_SAMPLE_SPACING = 1 << 10
-USUAL_SAMPLE_SPACING = 32
-MAX_SHIFT = 24
 MAX_FILE_BYTES = 1 << 56
-MAX_RECORDS_BYTES = 64 << 20  #: of one piece of the records or of a field, decompressed
-MAX_FIELDS = 200
-MAX_FIELD_NAME_BYTES = 255
 
-RECORD = "record"  #: the field that every index has, and that needs no section: a record's name
-FILE = "file"  #: the field of the path or URL that a record was read from
-#: Stored like a field, but hidden from users: a digest of a record's file, to notice a change.
-STAMP = ""
 
 _PREFIX = struct.Struct("<8sII")  # magic, version, length of the header
 _FACTS = struct.Struct("<QBBHIQQQ256Q")
 _UNICODE = struct.Struct("<HHH2x")  # since version 2
 _SECTION = struct.Struct("<BBBBBBBxQQQQ")
-_PIECE_SLACK = 4096  # for a piece's ranks, the headers of its frames and its checksum
 _MAX_LENGTH = 1 << 16
 _MAX_USUAL_LOOKUP_LENGTH = 12
 
 
-class Kind(IntEnum):
-    """What a section holds. Sections stand in this order, though the numbers do not."""
-
-    LOOKUP = 1
-    TABLE = 2
-    B = 3
-    SUFFIX_SAMPLES = 4
-    INVERSE_SAMPLES = 5
-    RECORDS = 6
-    FIELD = 8
-    TEXT = 7
-
-
-#: What each kind that this release knows is called in messages.
-_NAMES = {int(kind): kind.name.lower().replace("_", " ") for kind in Kind} | {Kind.B: "B"}
 #: The largest shift of each kind, so that a decoded piece fits a thread's memory. The pieces of
 #: records and fields vary in size, and each states its size.
 _MOST_SHIFT: dict[int, int] = {
@@ -82,44 +63,6 @@ _MOST_SHIFT: dict[int, int] = {
     Kind.TEXT: 20,
 }
 
-
-class Codec(IntEnum):
-    """How a section's pieces are encoded."""
-
-    DIFFERENCES = 1
-    TWO_BIT = 2
-    ZSTD = 3
-    SAMPLES = 4
-    RECORDS = 5
-    STEPS = 6
-    BASES = 7
-    BYTES = 8
-    TEXT = 9
-    FIELD = 10
-    PACKED_TEXT = 11
-
-
-class _Use(NamedTuple):
-    kinds: tuple[Kind, ...]
-    alphabets: tuple[str, ...]
-    versions: tuple[int, ...]
-    key_bytes: int  #: no piece takes more for each key; 0 if its keys do not bound it
-
-
-#: Where each codec may be used.
-CODECS: dict[int, _Use] = {
-    Codec.DIFFERENCES: _Use((Kind.LOOKUP, Kind.TABLE), KINDS, (1,), 8),
-    Codec.TWO_BIT: _Use((Kind.B,), ("dna",), (1,), 1),
-    Codec.ZSTD: _Use((Kind.B,), ("protein", "bytes"), (1,), 2),
-    Codec.SAMPLES: _Use((Kind.SUFFIX_SAMPLES, Kind.INVERSE_SAMPLES), KINDS, (1, 2, 3), 24),
-    Codec.RECORDS: _Use((Kind.RECORDS,), KINDS, (1, 2, 3), 0),
-    Codec.STEPS: _Use((Kind.LOOKUP, Kind.TABLE), KINDS, (2, 3), 9),
-    Codec.BASES: _Use((Kind.B,), ("dna",), (2, 3), 1),
-    Codec.BYTES: _Use((Kind.B,), ("protein", "bytes"), (2, 3), 2),
-    Codec.PACKED_TEXT: _Use((Kind.TEXT,), ("dna",), (3,), 2),
-    Codec.TEXT: _Use((Kind.TEXT,), KINDS, (2, 3), 2),
-    Codec.FIELD: _Use((Kind.FIELD,), KINDS, (3,), 0),
-}
 
 #: The sections that may follow B, without the fields. Counting needs none of them.
 _ENDINGS: tuple[list[Kind], ...] = (
@@ -143,50 +86,6 @@ def usual_lookup_length(columns: int, rows: int) -> int:
     """The length of the strings in the lookup table: the greatest that keeps it far below B."""
     entries = min(rows // 32, 1 << 20 if rows < 1 << 30 else 1 << 22)
     return sum(columns**length <= entries for length in range(1, _MAX_USUAL_LOOKUP_LENGTH + 1))
-
-
-def directory_bytes(pieces: int) -> int:
-    """The size of the pages in front of a section's pieces."""
-    return 8 * pieces + (8 + CHECKSUM_BYTES) * -(-pieces // PAGE_PIECES)
-
-
-@dataclass(frozen=True)
-class Section:
-    """A run of pieces. Piece `i` answers the keys from `i << shift` up to `(i + 1) << shift`."""
-
-    kind: int
-    codec: int
-    optional: bool
-    shift: int
-    spacing: int
-    pieces: int
-    offset: int
-    length: int
-    ranks: bool = False  #: whether each piece of B starts with `LF` of its first row
-    #: No position reaches this. `Header.unpack` narrows it to the index's own extent.
-    extent: int = attribute(default=MAX_ROWS, compare=False)
-    field: str = ""  #: the name of the field that it holds, if it is of that kind
-    kept: bool = False  #: whether that field came from `--keep`, which an append inherits
-
-    @property
-    def largest_piece(self) -> int:
-        """No piece takes more bytes in the file."""
-        key_bytes = self.kind in _NAMES and CODECS[self.codec].key_bytes
-        return (key_bytes << self.shift if key_bytes else 2 * MAX_RECORDS_BYTES) + _PIECE_SLACK
-
-    @property
-    def end(self) -> int:
-        """The offset of the byte after the section."""
-        return self.offset + self.length
-
-    @property
-    def name(self) -> str:
-        """What the section is called in messages."""
-        if self.kind == Kind.TABLE:
-            return f"table of spacing {self.spacing}"
-        if self.kind == Kind.FIELD:
-            return "file stamps" if self.field == STAMP else f"field {printable(self.field)}"
-        return _NAMES.get(self.kind) or f"section of kind {self.kind}"
 
 
 @dataclass(frozen=True)
@@ -256,7 +155,7 @@ class Header:
         for section in self.sections:
             if section.kind == kind:
                 return section
-        raise IndexFormatError(f"the index has no section of {_NAMES[kind]}; build it again")
+        raise IndexFormatError(f"the index has no section of {KIND_NAMES[kind]}; build it again")
 
     @staticmethod
     def length_for(sections: int, version: int = VERSION, fields: Sequence[str] = ()) -> int:
@@ -323,9 +222,9 @@ class Header:
         header = cls(identity, alphabet, *sizes, tuple(counts), listed, version)
         if length != header._length:
             raise damaged(name, "the header's length is not that of its sections")
-        if unknown := [s for s in listed if s.kind not in _NAMES and not s.optional]:
+        if unknown := [s for s in listed if s.kind not in KIND_NAMES and not s.optional]:
             raise IndexVersionError(f"{name}: cannot read its {unknown[0].name}; upgrade streamfm")
-        if unknown := [s for s in listed if s.kind in _NAMES and s.codec not in CODECS]:
+        if unknown := [s for s in listed if s.kind in KIND_NAMES and s.codec not in CODECS]:
             raise IndexVersionError(
                 f"{name}: this release does not know codec {unknown[0].codec}, which the section "
                 f"'{unknown[0].name}' has; upgrade streamfm"
@@ -356,7 +255,7 @@ class Header:
         yield "the alphabet", self.columns[-1] < len(self.alphabet.letters)
         yield "the lookup", self.lookup_length <= 24
         yield "the lookup", columns**self.lookup_length <= MAX_LOOKUP_ENTRIES
-        known = [section for section in self.sections if section.kind in _NAMES]
+        known = [section for section in self.sections if section.kind in KIND_NAMES]
         kinds = [section.kind for section in known]
         needed = [Kind.LOOKUP, *[Kind.TABLE] * max(1, len(self.tables)), Kind.B]
         yield "the sections", kinds[: len(needed)] == needed

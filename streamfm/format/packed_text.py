@@ -13,9 +13,9 @@ import numpy as np
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.format import frames
-from streamfm.format.header import CHECKSUM_BYTES, Section
 from streamfm.format.packing import VARINT_BYTES, read_varint, write_varint
 from streamfm.format.pieces import COMPACT, PLAIN, Chunk, check
+from streamfm.format.sections import CHECKSUM_BYTES, Section
 from streamfm.jit import inline, lean_kernel, store_word, unsigned
 
 _LOWER = 0x20  # the bit by which a lower-case letter differs

@@ -15,14 +15,8 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.errors import IndexFormatError
-from streamfm.format.header import (
-    CHECKSUM_BYTES,
-    PAGE_PIECES,
-    Header,
-    Kind,
-    Section,
-    directory_bytes,
-)
+from streamfm.format.header import Header
+from streamfm.format.sections import CHECKSUM_BYTES, PAGE_PIECES, Kind, Section, directory_bytes
 
 PAGE_BYTES = directory_bytes(PAGE_PIECES)
 PLAIN, COMPACT = 0, 1  #: the forms that a piece of B or of a table may have, since version 2

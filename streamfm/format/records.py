@@ -19,8 +19,8 @@ from zstandard import ZstdCompressor, ZstdDecompressor, ZstdError, frame_content
 
 from streamfm.arrays import NO_INTS, Ints, Strings, offsets_of
 from streamfm.errors import InputError
-from streamfm.format.header import MAX_RECORDS_BYTES, MAX_ROWS, RECORD, Section
 from streamfm.format.pieces import Chunk, bad_piece
+from streamfm.format.sections import MAX_RECORDS_BYTES, MAX_ROWS, RECORD, Section
 
 _START = struct.Struct("<QQQ")
 _COPIES = 5  # decoding takes so many times the size of a frame's content, at most

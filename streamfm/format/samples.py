@@ -11,9 +11,9 @@ from __future__ import annotations
 import numpy as np
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.format.header import CHECKSUM_BYTES, MAX_ROWS, USUAL_SAMPLE_SPACING, Kind, Section
 from streamfm.format.packing import GROUP, capacity, pack, packed_end, unpack
 from streamfm.format.pieces import Chunk, check
+from streamfm.format.sections import CHECKSUM_BYTES, MAX_ROWS, USUAL_SAMPLE_SPACING, Kind, Section
 from streamfm.jit import kernel, load_word, store_word, unsigned
 
 _FIELDS = 3

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from streamfm.arrays import Bytes
 from streamfm.format import frames
-from streamfm.format.header import CHECKSUM_BYTES, Section
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import CHECKSUM_BYTES, Section
 
 
 def decoded_bytes(section: Section) -> int:

@@ -12,7 +12,6 @@ from zstandard import ZstdCompressionParameters, ZstdCompressor
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.format import frames
-from streamfm.format.header import CHECKSUM_BYTES, MAX_ROWS, Codec, Kind, Section
 from streamfm.format.packing import (
     GROUP,
     VARINT_BYTES,
@@ -24,6 +23,7 @@ from streamfm.format.packing import (
     write_varint,
 )
 from streamfm.format.pieces import COMPACT, PLAIN, Chunk, check
+from streamfm.format.sections import CHECKSUM_BYTES, MAX_ROWS, Codec, Kind, Section
 from streamfm.jit import (
     inline,
     kernel,

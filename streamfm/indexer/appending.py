@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from streamfm.engine.info import Info
 from streamfm.errors import UsageError, printable
-from streamfm.format.header import FILE, RECORD
+from streamfm.format.sections import FILE, RECORD
 from streamfm.indexer.settings import Build
 from streamfm.indexer.stamps import indexed_stamps, stamp_of
 from streamfm.inputs import RecordReader

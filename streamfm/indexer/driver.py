@@ -19,7 +19,8 @@ import aiofiles.os
 
 from streamfm.engine.info import Info
 from streamfm.errors import IndexFormatError, InputError, StorageError, StreamFMError, UsageError
-from streamfm.format.header import MANIFEST_NAME, VERSION, Header, Kind
+from streamfm.format.header import MANIFEST_NAME, VERSION, Header
+from streamfm.format.sections import Kind
 from streamfm.indexer.appending import tell_old_names, warn_of_forgotten_options, without_indexed
 from streamfm.indexer.recover.stored import Stored
 from streamfm.indexer.remote import holds_collection, local_output

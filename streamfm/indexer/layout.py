@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from streamfm.errors import UsageError
 from streamfm.format.alphabet import Alphabet
-from streamfm.format.header import MAX_SAMPLE_SPACING, USUAL_SAMPLE_SPACING, usual_lookup_length
+from streamfm.format.header import MAX_SAMPLE_SPACING, usual_lookup_length
+from streamfm.format.sections import USUAL_SAMPLE_SPACING
 
 FIRST_TABLE_VALUES = 1 << 22, 1 << 24  # 8 to 32 MiB in memory
 RATIO = 8

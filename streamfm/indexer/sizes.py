@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from streamfm.budget import MIB, Budget, release_memory, resident_bytes
-from streamfm.format.header import USUAL_SAMPLE_SPACING
+from streamfm.format.sections import USUAL_SAMPLE_SPACING
 from streamfm.indexer.layout import Layout
 
 LEAST_BYTES = 64 * MIB

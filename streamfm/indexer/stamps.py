@@ -17,8 +17,8 @@ from xxhash import xxh32
 
 from streamfm.arrays import Strings
 from streamfm.format.fields import FieldRuns
-from streamfm.format.header import FILE, STAMP
 from streamfm.format.ordering import run_starts
+from streamfm.format.sections import FILE, STAMP
 from streamfm.inputs import RecordBlock, RecordReader
 from streamfm.inputs.files import File
 from streamfm.inspection import read_records

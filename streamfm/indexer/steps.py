@@ -20,7 +20,8 @@ import numpy as np
 from streamfm.arrays import Ints
 from streamfm.budget import MIB, release_memory, resident_bytes
 from streamfm.format.alphabet import SEPARATOR, Symbols
-from streamfm.format.header import Header, Kind, codecs_for
+from streamfm.format.header import Header, codecs_for
+from streamfm.format.sections import Kind
 from streamfm.indexer.array_files import (
     INTEGER,
     PAIR,

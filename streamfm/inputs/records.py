@@ -298,8 +298,8 @@ class RecordReader:
         if self._empty:
             self._reading.warn_once(
                 "empty",
-                f"files that hold nothing to index ({self._empty_count:,}): {first_few(self._empty)}. "
-                "If one should, fetch or write it again.",
+                f"files that hold nothing to index ({self._empty_count:,}): "
+                f"{first_few(self._empty)}. If one should, fetch or write it again.",
             )
 
     def _check_names(self, document: Document, parsed: Parsed) -> None:

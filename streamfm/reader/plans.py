@@ -17,7 +17,7 @@ from streamfm.arrays import Flags, Ints, Strings
 from streamfm.engine.costs import DECODE_SECONDS, CostModel
 from streamfm.engine.info import Info
 from streamfm.format.alphabet import Alphabet
-from streamfm.format.header import Kind
+from streamfm.format.sections import Kind
 from streamfm.reader import branching
 from streamfm.reader.reader import Reader
 from streamfm.search.scanning import WIDTH

@@ -23,9 +23,9 @@ from streamfm.engine.scheduler import Scheduler
 from streamfm.engine.store import Store
 from streamfm.format.codecs import decode
 from streamfm.format.fields import FieldValues
-from streamfm.format.header import Kind, Section
 from streamfm.format.pieces import Chunk
 from streamfm.format.records import Records
+from streamfm.format.sections import Kind, Section
 from streamfm.format.stated import afford
 from streamfm.reader.searching import Continued, Found, Searching
 from streamfm.reader.text import read_text

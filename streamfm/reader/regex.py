@@ -22,8 +22,8 @@ from streamfm.engine.costs import PATTERN_BYTES, scan_seconds
 from streamfm.engine.parts import Part, Parts
 from streamfm.errors import MemoryBudgetError
 from streamfm.format.codecs import decode
-from streamfm.format.header import Kind
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import Kind
 from streamfm.reader.plans import Seconds, locate_seconds, walk_seconds
 from streamfm.reader.reader import Reader
 from streamfm.reader.searching import FOLLOWED_BYTES, Found, make_labels

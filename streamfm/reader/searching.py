@@ -14,7 +14,7 @@ from streamfm.arrays import NO_INTS, Flags, Ints
 from streamfm.engine.parts import Parts
 from streamfm.engine.stages import Run, Search
 from streamfm.engine.tasks import Context, Share, Task, Work
-from streamfm.format.header import Kind
+from streamfm.format.sections import Kind
 from streamfm.scratch.spillable import Spillable
 from streamfm.search.follow import Followed, follow
 from streamfm.search.head import END, PADDING, START, Progress, Spans

@@ -9,8 +9,9 @@ import numpy as np
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.budget import MIB
-from streamfm.format.header import Kind, damaged
+from streamfm.format.header import damaged
 from streamfm.format.records import Records
+from streamfm.format.sections import Kind
 from streamfm.reader.reader import Reader
 from streamfm.scratch.sorting import Columns, Sorter, in_order
 

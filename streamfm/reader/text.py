@@ -12,8 +12,8 @@ from streamfm.engine.store import Store
 from streamfm.engine.tasks import Ask, Context, Share, Task, Work
 from streamfm.format import samples
 from streamfm.format.codecs import decode
-from streamfm.format.header import Kind
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import Kind
 from streamfm.jit import lean_kernel, unsigned
 from streamfm.reader.walks import WALKER_BYTES, Method, Walker, take_step
 from streamfm.scratch.spillable import Spillable

@@ -28,8 +28,9 @@ from streamfm.engine.tasks import Ask, Context, Share, Task, Work
 from streamfm.format import bwt
 from streamfm.format.alphabet import SEPARATOR
 from streamfm.format.codecs import decode
-from streamfm.format.header import MAX_ROWS, Kind, Section, damaged
+from streamfm.format.header import damaged
 from streamfm.format.pieces import BadPiece, Chunk
+from streamfm.format.sections import MAX_ROWS, Kind, Section
 from streamfm.jit import kernel, lean_kernel, unsigned
 from streamfm.reader.searching import Found
 from streamfm.search.bounds import Level, cell_of, within

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfm.arrays import NO_INTS, Bytes, Ints, Strings
-from streamfm.format.header import Header, Kind, Section
+from streamfm.format.header import Header
+from streamfm.format.sections import Kind, Section
 from streamfm.format.tables import place_of
 from streamfm.jit import equal_mask, inline, leading_zeros, lean_kernel, unsigned
 from streamfm.search.bounds import Level

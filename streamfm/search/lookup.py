@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfm.arrays import Ints
-from streamfm.format.header import Header, Kind, Section
+from streamfm.format.header import Header
+from streamfm.format.sections import Kind, Section
 from streamfm.jit import inline, prefetch, unsigned
 from streamfm.search.bounds import within
 

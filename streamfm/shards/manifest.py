@@ -25,16 +25,9 @@ from streamfm.engine.producer import Producer
 from streamfm.errors import IndexFormatError, IndexVersionError, StorageError, printable
 from streamfm.format import header as index_format
 from streamfm.format.alphabet import KINDS, Alphabet
-from streamfm.format.header import (
-    MANIFEST_NAME,
-    MAX_FILE_BYTES,
-    MAX_ROWS,
-    MAX_SAMPLE_SPACING,
-    RECORD,
-    USUAL_SAMPLE_SPACING,
-    Header,
-)
+from streamfm.format.header import MANIFEST_NAME, MAX_FILE_BYTES, MAX_SAMPLE_SPACING, Header
 from streamfm.format.records import Records
+from streamfm.format.sections import MAX_ROWS, RECORD, USUAL_SAMPLE_SPACING
 from streamfm.storage import (
     Source,
     absolute,

@@ -19,7 +19,7 @@ from streamfm.storage.locations import display_name, has_valid_host
 RETRIES, FIRST_PAUSE_SECONDS = 5, 0.2
 #: Short, so that a mistyped host is soon reported.
 CONNECT_SECONDS = 3.0
-#: The extra time for resolving the host's name. A resolver waits 5 s for each server that is silent.
+#: More time, to resolve the host's name. A resolver waits 5 s for each server that is silent.
 RESOLVE_SECONDS = 30.0
 #: The longest silence within a response. Its whole length has no limit: it may be a terabyte.
 STALL_SECONDS = 10.0

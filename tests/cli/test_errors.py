@@ -7,7 +7,8 @@ import pytest
 
 from streamfm.cli import reports
 from streamfm.cli.commands import program
-from streamfm.format.header import Header, Kind
+from streamfm.format.header import Header
+from streamfm.format.sections import Kind
 
 MISTAKES = {
     "cuont": (2, "No such command"),

@@ -7,7 +7,8 @@ import pytest
 from xxhash import xxh3_64_intdigest
 
 from streamfm import IndexFormatError, IndexVersionError, MemoryBudgetError, open_index
-from streamfm.format.header import Header, Kind
+from streamfm.format.header import Header
+from streamfm.format.sections import Kind
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.write.sections import Draft, Spool, assemble
 from streamfm.inspection import verify

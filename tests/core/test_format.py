@@ -11,7 +11,8 @@ import pytest
 from streamfm.errors import IndexVersionError
 from streamfm.format import bwt, codecs
 from streamfm.format.alphabet import Alphabet
-from streamfm.format.header import Header, Kind
+from streamfm.format.header import Header
+from streamfm.format.sections import Kind
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.recover.stored import Stored
 from streamfm.inspection import verify

@@ -3,7 +3,8 @@
 import pytest
 
 from streamfm import MemoryBudgetError, open_index
-from streamfm.format.header import Header, Kind
+from streamfm.format.header import Header
+from streamfm.format.sections import Kind
 from tests.cases import hit_rows, tuned
 from tests.core.recording import Recording
 from tests.synthetic import write_synthetic

@@ -13,8 +13,9 @@ from streamfm import open_index
 from streamfm.arrays import Strings, offsets_of
 from streamfm.errors import IndexFormatError, MemoryBudgetError
 from streamfm.format import bwt, codecs, records, samples, tables
-from streamfm.format.header import MAX_ROWS, Codec, Header, Kind, Section, directory_bytes
+from streamfm.format.header import Header
 from streamfm.format.pieces import BadPiece, Chunk, checksum, piece_ranges, seed_of
+from streamfm.format.sections import MAX_ROWS, Codec, Kind, Section, directory_bytes
 from streamfm.indexer.layout import Layout
 from streamfm.inspection import read_records, verify
 from streamfm.shards.manifest import Manifest

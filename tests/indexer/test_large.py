@@ -9,16 +9,16 @@ import pytest
 from streamfm.arrays import Strings, offsets_of
 from streamfm.format import bwt, records, samples, tables
 from streamfm.format.alphabet import SEPARATOR
-from streamfm.format.header import (
+from streamfm.format.header import codecs_for
+from streamfm.format.pieces import PAGE_BYTES, Chunk, checksum, seed_of
+from streamfm.format.sections import (
     CHECKSUM_BYTES,
     PAGE_PIECES,
     Codec,
     Kind,
     Section,
-    codecs_for,
     directory_bytes,
 )
-from streamfm.format.pieces import PAGE_BYTES, Chunk, checksum, seed_of
 from streamfm.indexer.array_files import PAIR, SYMBOL, ArrayFile
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.merge.estimates import SparseTable, estimate

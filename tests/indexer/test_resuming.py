@@ -20,7 +20,7 @@ from streamfm.errors import (
     StorageError,
     StreamFMError,
 )
-from streamfm.format.header import Kind
+from streamfm.format.sections import Kind
 from streamfm.indexer.sizes import Sizes
 from streamfm.indexer.steps import Steps
 from tests.cases import TINY, record_blocks

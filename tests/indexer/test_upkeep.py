@@ -33,7 +33,7 @@ from streamfm import (
 )
 from streamfm.budget import Budget
 from streamfm.format import samples
-from streamfm.format.header import Kind
+from streamfm.format.sections import Kind
 from streamfm.indexer.collection.rewriting import groups_to_merge
 from streamfm.indexer.recover import inversion
 from streamfm.indexer.recover.stored import Stored

@@ -201,7 +201,7 @@ def test_zips_that_cannot_be_read(save):
     for data, message in [
         (content.replace(b"some", b"same"), "damaged.*CRC"),
         (content[:flags] + b"\1" + content[flags + 1 :], "its member a is encrypted"),
-        (zipped({"a": "x"}, zipfile.ZIP_BZIP2), "otherwise than by deflate"),
+        (zipped({"a": "x"}, zipfile.ZIP_BZIP2), "other than deflate"),
         (zipped({"[Content_Types].xml": "", "_rels/.rels": ""}), "an office document"),
     ]:
         with pytest.raises(InputError, match=f"^in: .*{message}"):

@@ -12,16 +12,16 @@ from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
 
 from streamfm.errors import IndexFormatError
 from streamfm.format.alphabet import KINDS, Alphabet
-from streamfm.format.header import (
+from streamfm.format.header import Header
+from streamfm.format.pieces import checksum, seed_of
+from streamfm.format.sections import (
     CHECKSUM_BYTES,
     CODECS,
     PAGE_PIECES,
-    Header,
     Kind,
     Section,
     directory_bytes,
 )
-from streamfm.format.pieces import checksum, seed_of
 from tools.fuzzer import values
 from tools.fuzzer.specimens import File
 from tools.fuzzer.values import other

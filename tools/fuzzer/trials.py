@@ -13,7 +13,8 @@ import numpy as np
 
 from streamfm import Index, StreamFMError, budget, inspection, open_index
 from streamfm.arrays import Strings
-from streamfm.format.header import MANIFEST_NAME, Kind
+from streamfm.format.header import MANIFEST_NAME
+from streamfm.format.sections import Kind
 from streamfm.queries.explain import explain
 from streamfm.scratch import space as scratch
 from streamfm.storage import Access, Source

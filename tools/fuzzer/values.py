@@ -7,7 +7,8 @@ from random import Random
 import numpy as np
 import zstandard
 
-from streamfm.format.header import Codec, Header, Kind, Section
+from streamfm.format.header import Header
+from streamfm.format.sections import Codec, Kind, Section
 from tests.core.reader import number, unpack, varints
 
 _FRAME = b"\x28\xb5\x2f\xfd"

@@ -17,7 +17,7 @@ from xxhash import xxh3_128, xxh3_128_hexdigest
 from streamfm.arrays import Bytes, Ints, Strings
 from streamfm.format.alphabet import SEPARATOR, Alphabet
 from streamfm.format.fields import FieldRuns
-from streamfm.format.header import STAMP
+from streamfm.format.sections import STAMP
 from streamfm.indexer.settings import Build
 from streamfm.indexer.write.records import runs_of
 from streamfm.inputs import RecordBlock

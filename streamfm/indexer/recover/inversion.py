@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints, offsets_of
 from streamfm.format.alphabet import SEPARATOR, Symbols
-from streamfm.format.header import Header, Kind, damaged
+from streamfm.format.header import Header, damaged
+from streamfm.format.sections import Kind
 from streamfm.indexer.array_files import SYMBOL, ArrayFile, ItemReader
 from streamfm.indexer.merge.counted_rows import CountedRows, lf, prefetch_row, symbol_at
 from streamfm.indexer.merge.exchange import CODE_BITS, Buckets, Requests, RowExchange

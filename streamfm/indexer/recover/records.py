@@ -14,8 +14,9 @@ from streamfm.arrays import Bytes, Flags, Ints, Strings
 from streamfm.budget import MIB
 from streamfm.errors import StorageError, UsageError
 from streamfm.format.codecs import decode
-from streamfm.format.header import Header, Kind
+from streamfm.format.header import Header
 from streamfm.format.records import Records
+from streamfm.format.sections import Kind
 from streamfm.indexer.array_files import ItemReader
 from streamfm.indexer.recover import inversion
 from streamfm.indexer.recover.stored import Stored

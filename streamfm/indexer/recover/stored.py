@@ -16,8 +16,9 @@ from streamfm.errors import StorageError
 from streamfm.format import bwt, records, samples
 from streamfm.format.alphabet import Symbols
 from streamfm.format.codecs import decode
-from streamfm.format.header import Header, Kind, Section, damaged
+from streamfm.format.header import Header, damaged
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import Kind, Section
 from streamfm.indexer.suffixes import FLAG_BITS, INVERSE, SUFFIX
 from streamfm.threads import Bridge, run_blocking
 

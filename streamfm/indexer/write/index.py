@@ -16,12 +16,8 @@ import numpy as np
 from streamfm.arrays import Ints
 from streamfm.format import bwt, samples
 from streamfm.format.alphabet import Alphabet, Symbols
-from streamfm.format.header import (
-    Codec,
-    Header,
-    Kind,
-    codecs_for,
-)
+from streamfm.format.header import Header, codecs_for
+from streamfm.format.sections import Codec, Kind
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.write.sections import BUFFER, Draft, Spool, assemble
 from streamfm.indexer.write.tables import LevelWriter, encoder_for, write_lookup

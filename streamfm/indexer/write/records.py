@@ -12,15 +12,9 @@ from streamfm.arrays import Ints, Strings, offsets_of
 from streamfm.errors import InputError, printable
 from streamfm.format import fields, records
 from streamfm.format.fields import FieldRuns
-from streamfm.format.header import (
-    MAX_FIELD_NAME_BYTES,
-    MAX_FIELDS,
-    RECORD,
-    Codec,
-    Kind,
-)
 from streamfm.format.ordering import run_starts
 from streamfm.format.records import Records
+from streamfm.format.sections import MAX_FIELD_NAME_BYTES, MAX_FIELDS, RECORD, Codec, Kind
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.write.sections import Draft, Spool
 

@@ -11,15 +11,9 @@ from typing import BinaryIO
 import numpy as np
 from xxhash import xxh3_64
 
-from streamfm.format.header import (
-    CHECKSUM_BYTES,
-    PAGE_PIECES,
-    Header,
-    Kind,
-    Section,
-    directory_bytes,
-)
+from streamfm.format.header import Header
 from streamfm.format.pieces import checksum, seed_of
+from streamfm.format.sections import CHECKSUM_BYTES, PAGE_PIECES, Kind, Section, directory_bytes
 
 BUFFER = 1 << 13  #: small, because every column of every table has a spool
 

@@ -11,13 +11,9 @@ from zstandard import ZstdCompressor
 from streamfm.arrays import Bytes
 from streamfm.format import codecs, packed_text
 from streamfm.format.alphabet import Alphabet
-from streamfm.format.header import (
-    Codec,
-    Header,
-    Kind,
-    codecs_for,
-)
+from streamfm.format.header import Header, codecs_for
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import Codec, Kind
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.write.sections import Spool
 

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from streamfm.arrays import Ints, offsets_of
 from streamfm.format import bwt, tables
 from streamfm.format.alphabet import SEPARATOR, Symbols
-from streamfm.format.header import CHECKSUM_BYTES, Codec, Header, Kind, Section
+from streamfm.format.header import Header
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import CHECKSUM_BYTES, Codec, Kind, Section
 from streamfm.indexer.write.sections import Draft, Spool
 from streamfm.jit import kernel, popcount, unsigned
 
