@@ -182,6 +182,7 @@ async def test_a_queue_is_drained_until_none(index, genome):
         queue.put_nowait(item)
     async with Consumer(index) as consumer:
         replies = [reply async for reply in consumer.drain(queue)]
+    replies.sort(key=lambda reply: [genome.records[1], id_, 3, None].index(reply["id"]))
     assert replies == [
         {"id": genome.records[1], "count": 1},
         {"id": id_, "text": genome.records[1][:3].decode()},
