@@ -68,7 +68,7 @@ def decoded_bytes(section: Section) -> int:
 
 
 def allocate(section: Section, pieces: int) -> Rows:
-    """Room for so many decoded pieces."""
+    """Room for this many decoded pieces."""
     words = (pieces << (section.shift - 6)) + _OVERREAD
     if _is_dna(section):
         return Rows(True, cache_aligned(words * BASES * 8).view(np.int64), np.empty(0, np.uint8))

@@ -23,8 +23,8 @@ from streamfm.format.pieces import BadPiece, Chunk, bad_piece
 from streamfm.format.sections import MAX_RECORDS_BYTES, MAX_ROWS, Section
 
 _START = struct.Struct("<QIIQ")
-_FRAME_COPIES = 5  # decoding takes at most so many times the size of a frame's content
-_RECORD_BYTES = 32  # and, beside two copies of the values, so much for each record
+_FRAME_COPIES = 5  # decoding takes at most this many times the size of a frame's content
+_RECORD_BYTES = 32  # and, beside two copies of the values, this much for each record
 _LONG_RUN = 64  # with runs of this length, a loop in Python expands them faster than numpy
 
 

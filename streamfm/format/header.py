@@ -159,7 +159,7 @@ class Header:
 
     @staticmethod
     def length_for(sections: int, version: int = VERSION, fields: Sequence[str] = ()) -> int:
-        """The size of a header with so many sections, and with fields of these names."""
+        """The size of a header with this many sections, and with fields of these names."""
         facts = _FACTS.size + _UNICODE.size * (version > 1)
         names = sum(len(_encoded(name)) for name in fields)
         return _PREFIX.size + facts + sections * _SECTION.size + names + CHECKSUM_BYTES

@@ -18,7 +18,7 @@ VARINT_BYTES = 7  #: the longest varint; it holds any row or position
 
 
 def capacity(count: int) -> int:
-    """Room enough to pack so many values."""
+    """Room enough to pack this many values."""
     return (count + GROUP) * 8
 
 
@@ -49,7 +49,7 @@ def pack(values: Ints, first: int, count: int, out: Bytes, at: int) -> int:
 
 @inline
 def packed_end(data: Bytes, at: int, end: int, count: int, widest: int) -> int:
-    """Where so many packed values end, or -1 if that is past `end` or a group is too wide."""
+    """Where this many packed values end, or -1 if that is past `end` or a group is too wide."""
     groups = (count + GROUP - 1) // GROUP
     if at + groups > end:
         return -1

@@ -23,7 +23,7 @@ from streamfm.format.pieces import Chunk, bad_piece
 from streamfm.format.sections import MAX_RECORDS_BYTES, MAX_ROWS, RECORD, Section
 
 _START = struct.Struct("<QQQ")
-_COPIES = 5  # decoding takes so many times the size of a frame's content, at most
+_COPIES = 5  # decoding takes this many times the size of a frame's content, at most
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def encode(rows: Symbols, out: Bytes) -> int:
 
 @inline
 def decode(runs: Bytes, start: int, end: int, masks: Ints, first: int, words: int) -> bool:
-    """Fills the masks of so many words from word `first`. False unless the runs fill them."""
+    """Fills the masks of this many words from word `first`. False unless the runs fill them."""
     for at in range(first * BASES, (first + words) * BASES):
         masks[unsigned(at)] = 0
     symbols, row, stop = _FIRST_LIST, first << 6, (first + words) << 6

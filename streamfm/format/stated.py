@@ -5,7 +5,7 @@ from __future__ import annotations
 from streamfm.budget import Budget, format_size
 from streamfm.errors import MemoryBudgetError
 
-_PLANNED_BYTES = 4 << 20  # every memory plan leaves each thread so much for a chunk
+_PLANNED_BYTES = 4 << 20  # every memory plan leaves each thread this much for a chunk
 
 
 def afford(budget: Budget | None, size: int, name: str, copies: int = 1) -> None:

@@ -51,7 +51,7 @@ def decoded_bytes(section: Section) -> int:
 
 
 def allocate(section: Section, pieces: int) -> Ints:
-    """Room for so many decoded pieces."""
+    """Room for this many decoded pieces."""
     return np.empty(pieces * ((1 << section.shift) + 1) + _OVERREAD, np.int64)
 
 

@@ -17,7 +17,7 @@ from streamfm.inspection import read_records
 from streamfm.storage import display_name, is_url
 from streamfm.threads import run_blocking
 
-#: An append looks for its names among so many of the index's.
+#: An append compares its records' names with at most this many of the index's.
 _OLD_NAMES_READ = 1 << 26
 
 

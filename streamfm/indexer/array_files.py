@@ -81,7 +81,7 @@ class ItemReader:
         return self._front
 
     def take(self, count: int) -> Items:
-        """Exactly so many items."""
+        """Takes exactly `count` items."""
         taken = [self._pop(count)]
         while count := count - len(taken[-1]):
             if not len(self._next()):
@@ -133,7 +133,7 @@ def ascending(file: ArrayFile, length: int, memory: int) -> Iterator[Items]:
 
 
 def _topped_up(heads: list[_RunFront], size: int) -> Iterator[_RunFront]:
-    """The runs that have not ended, each with at least `size` items read if it has so many."""
+    """The runs that have not ended, each with at least `size` items read if it has that many."""
     for items, rest in heads:
         if len(items) < size:
             items = np.concatenate([items, *islice(rest, 1)])

@@ -288,7 +288,7 @@ class Steps:
         return drafts
 
     def _plan_progress(self, state: State, block: int) -> None:
-        """Reckons the work that is left as if all blocks had so many symbols."""
+        """Estimates the work that is left, as if every block had `block` symbols."""
 
         def growing(rows: int, left: int) -> int:
             work = 0

@@ -131,7 +131,7 @@ class Text:
         return segments
 
     def block_start(self, end: int, memory: int) -> int:
-        """Where the longest block starts that ends here and can be sorted in so many bytes."""
+        """Where the longest block starts that ends here and can be sorted in `memory` bytes."""
         last = self._segments_before(end)
 
         def fits(start: int) -> bool:

@@ -67,7 +67,7 @@ class Workspace:
         return {}
 
     def save(self, state: dict[str, Any], files: Sequence[tuple[Path, int]], durable: bool) -> None:
-        """Ends a step. The next one needs so many bytes of each of these files."""
+        """Ends a step. `files` are those that the next one needs, each with its least size."""
         draft = self.step / self._checkpoint.name
         sizes = [(path.name, size) for path, size in files]
         draft.write_text(json.dumps({"state": state, "files": sizes}))

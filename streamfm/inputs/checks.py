@@ -12,7 +12,7 @@ from streamfm.inputs.detect.signatures import AMINO_ACIDS_ONLY, NUCLEOTIDES
 from streamfm.inputs.options import Reading
 from streamfm.jit import kernel, lean_kernel, multiply_high, unsigned
 
-#: So many names are remembered, in a table of 16 MiB. Later ones are only compared with them.
+#: This many names are remembered, in a table of 16 MiB. Later ones are only compared with them.
 NAMES_REMEMBERED = 1 << 20
 _A = ord("a")
 _MULTIPLIER = 0x2545F4914F6CDD1D

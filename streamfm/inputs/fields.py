@@ -67,7 +67,7 @@ class RecordFields:
         return kept
 
     def _repeated(self, path: bytes, count: int) -> Strings:
-        """The path so many times. The blocks of a file share these bytes, which saves copying."""
+        """The path, `count` times. The blocks of a file share these bytes, which saves copying."""
         if len(self._copies) <= count or self._copies[0] != path:
             room = count + count // 8 + 1
             data = np.frombuffer(bytearray(path) * room, np.uint8)

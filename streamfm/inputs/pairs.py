@@ -1,6 +1,6 @@
 """Paired reads as one stream of patterns, in which each first read is followed by its second.
 
-Cancelling abandons the reads in hand, and closes the streams.
+Cancelling abandons the reads under way, and closes the streams.
 """
 
 from __future__ import annotations

@@ -40,7 +40,7 @@ _log = logging.getLogger("streamfm.build")
 def groups_to_merge(olds: Sequence[OldIndex], most: int | None) -> list[ShardGroup]:
     """Divides the shards into groups of neighbours that are to be merged.
 
-    A group has at `most` so many symbols. Without a limit, each group is at least twice as large as
+    A group has up to `most` symbols. Without a limit, each group is at least twice as large as
     the next. A shard then grows by at least half whenever later ones join it, so each symbol is
     rewritten only a logarithmic number of times.
     """

@@ -70,7 +70,7 @@ def occurrences(rows: CountedRows, row: int, symbol: int) -> int:
 
 @inline
 def low_bits(count: int) -> int:
-    """A mask of so many bits: none if the count is negative, and all if it is over 63."""
+    """A mask of this many bits: none if the count is negative, and all if it is over 63."""
     return ((1 << (count & 63)) - 1 | 63 - count >> 63) & ~(count >> 63)
 
 

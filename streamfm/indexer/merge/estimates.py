@@ -20,7 +20,7 @@ from streamfm.indexer.array_files import scratch_damage
 from streamfm.jit import inline, lean_kernel, prefetch, unsigned
 
 _LANES = 64
-_CELL_ENTRIES = 8  # a cell has from so many entries to twice as many, on average
+_CELL_ENTRIES = 8  # a cell has from this many entries to twice as many, on average
 _WIDEST_SHIFT = 30  # so that 32 bits tell the distance to an entry of the same cell, or the next
 ENTRY_BYTES = 4 + 8 / _CELL_ENTRIES  #: with its share of the directory
 #: Of a code: the place of its first entry, `LF` of the first row and of the row after B's end, the
@@ -39,7 +39,7 @@ class SparseTable(NamedTuple):
 
     @classmethod
     def of(cls, rows: Iterable[Symbols], counts: Ints, spacing: int) -> SparseTable:
-        """The table of a B that has so many of each code."""
+        """The table of a B, given its rows and the count of each code in it."""
         bounds, listed = offsets_of(counts), -(-counts // spacing)
         listed[0] = 0  # a new separator ranks after all the old ones, whatever follows it
         firsts, total = offsets_of(listed + 1), int(bounds[-1])

@@ -27,7 +27,7 @@ from streamfm.jit import kernel, unsigned
 Requests = NDArray[np.uint32]
 CODE_BITS = 9
 
-_CACHED_SHIFT = 18  # a bucket of so many rows stays in the cache, and a narrower one is no faster
+_CACHED_SHIFT = 18  # a bucket of this many rows stays in the cache, and a narrower one is no faster
 _FEW_BUCKETS = 256
 _ANSWERED_WORDS = 1 << 15  # at a time
 

@@ -39,7 +39,7 @@ _AHEAD = 12  # requests, for prefetching
 
 
 class Shape(NamedTuple):
-    """How a ranking divides its memory: half for the table, and the rest for the stage in hand."""
+    """How a ranking divides its memory: half for the table, and the rest for the current stage."""
 
     buckets: Buckets
     words: int  #: the integers in an answer
@@ -55,7 +55,7 @@ class Shape(NamedTuple):
 
     @staticmethod
     def least_memory(rows: int) -> int:
-        """What an index of so many rows needs, since an answer's length is limited."""
+        """The least memory for an index of this many rows, as an answer's length is limited."""
         return int(2 * ENTRY_BYTES * rows / (64 * _MOST_WORDS - _LF_BITS))
 
     @property

@@ -56,7 +56,7 @@ class RowFile(ArrayFile):
         super().__init__(path, SYMBOL if wide else np.dtype(np.uint8))
 
     def symbols(self, size: int) -> Iterator[Symbols]:
-        """The rows, so many at a time."""
+        """The rows, `size` at a time."""
         for rows in self.slabs(size):
             if rows.dtype != SYMBOL:
                 rows += np.uint8(1)

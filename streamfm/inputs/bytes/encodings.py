@@ -34,7 +34,7 @@ _UTF16 = re.compile(
 #: A first word in such a script, which may be all that the file holds.
 _UTF16_START = re.compile(rb"(?s)[^\0]?([\x03-\x06\x0e\x10])(?:[^\0-\x06]\1){3}")
 _OVERLAP = 8
-#: A line of UTF-16 that follows a line end is judged by so many bytes.
+#: A line of UTF-16 that follows a line end is judged by this many bytes.
 _JUDGED = 512
 _LINE_ENDS = {"utf-16-le": b"\n\0", "utf-16-be": b"\0\n"}
 _PLAIN_TEXT = re.compile(r"(?=.{3})[^\0-\x08\x0b\x0c\x0e-\x1a\ufffd]*")

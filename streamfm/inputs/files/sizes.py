@@ -18,7 +18,7 @@ from streamfm.storage import display_name, is_url
 #: How much content is unpacked to measure a ratio of compression, and in what steps.
 _MEASURED, _STEP = 4 << 20, 1 << 12
 _ZIP_RATIO = 3.5  # about what deflate makes of DNA, and of prose
-_PROBED = 500  # so many of the largest files, and as many others, are tested for compression
+_PROBED = 500  # this many of the largest files, and as many others, are tested for compression
 
 
 def _probed(files: Sequence[File]) -> list[File]:

@@ -23,7 +23,7 @@ Row = tuple[int, Any, bytes]
 
 #: A field that none of this many entries has is refused without reading on.
 SEARCHED = 100_000
-#: So many entries are held back until the field is seen, so that a wrong --field prints no rows.
+#: Up to this many entries wait until the field is seen, so that a wrong --field prints no rows.
 _WITHHELD = 1000
 #: A file's only entry with more values than this is likely a wrapper around the true entries.
 _FEW_VALUES = 10
