@@ -3,7 +3,6 @@
 import gzip
 import lzma
 import os
-import shutil
 import tarfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,8 +17,6 @@ from tools.bench.running import Bench
 Bytes, Ints = NDArray[np.uint8], NDArray[np.int64]
 
 BASES = np.frombuffer(b"ACGT", np.uint8)
-LINUX_PARTS = 64
-_LINUX_BYTES = 1_360_000_000  # roughly; it only sizes the smaller scales
 _MARKERS, _RIBOSOMAL = 1_036_027, 220_243  # records
 _GENOMES = {
     "ragout-examples": "**/references/*.fasta.gz",
@@ -37,6 +34,9 @@ class Text:
     name: str
     files: tuple[Path, ...]
     format: str = "fasta"  #: as `build --format` takes it, or `synthetic`, which has no files
+
+    def __str__(self) -> str:
+        return f"*{self.name.split()[0]}*"  # further words tell how it is cut into records
 
     @property
     def dna(self) -> bool:
@@ -111,7 +111,7 @@ def genomes(bench: Bench) -> Text:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(_genome(bench, file))
 
-    return Text("genomes", tuple(sorted(bench.cached("genomes", make).glob("*/*.fa"))))
+    return Text("bacteria genomes", tuple(sorted(bench.cached("genomes", make).glob("*/*.fa"))))
 
 
 def _genome_files(bench: Bench) -> list[Path]:
@@ -146,28 +146,28 @@ def markers(bench: Bench) -> Text:
 
     def make(path: Path) -> None:
         source = package(bench, "metaphlan2-data") / "var/lib/metaphlan2-data/markers.fasta"
-        _unwrap(source, path, bench.scaled(_MARKERS))
+        _unwrap(source, path, slice(bench.scaled(_MARKERS)))
 
     return Text("markers", (bench.cached("markers.fa", make),))
 
 
 def ribosomal(bench: Bench) -> Text:
-    """*16S*: NCBI's genes of 16S ribosomal RNA, which are much alike."""
+    """*16S*: every tenth of NCBI's genes of 16S ribosomal RNA, which are much alike."""
 
     def make(path: Path) -> None:
         database = package(bench, "ncbi-rrna-data") / "usr/share/ncbi/data/Combined16SrRNA"
         wrapped, offline = path.with_suffix(".wrapped"), {"BLAST_USAGE_REPORT": "false"}
         command = ["blastdbcmd", "-db", database, "-entry", "all", "-out", wrapped]
         run(command, env=os.environ | offline)
-        _unwrap(wrapped, path, bench.scaled(_RIBOSOMAL))
+        _unwrap(wrapped, path, slice(0, bench.scaled(_RIBOSOMAL), 10))
 
     return Text("16S", (bench.cached("16S.fa", make),))
 
 
-def _unwrap(source: Path, path: Path, records: int) -> None:
-    """Copies the first so many records, each with its bare name and one line of capitals."""
+def _unwrap(source: Path, path: Path, records: slice) -> None:
+    """Copies these records, each with its bare name and one line of capitals."""
     with path.open("wb") as output:
-        for entry in source.read_bytes()[1:].split(b"\n>")[:records]:
+        for entry in source.read_bytes()[1:].split(b"\n>")[records]:
             header, _, wrapped = entry.partition(b"\n")
             output.write(b">%s\n%s\n" % (header.split()[0], b"".join(wrapped.split()).upper()))
 
@@ -178,18 +178,6 @@ def mutated(bases: Bytes, rate: float, random: np.random.Generator) -> Bytes:
     old = BASES.searchsorted(copy[changed])
     copy[changed] = BASES[(old + random.integers(1, 4, len(old))) % 4]
     return copy
-
-
-def mostly_a(bench: Bench) -> Text:
-    """Random DNA of 60,000,000 bases, of which 50,000,000 are A."""
-
-    def make(path: Path) -> None:
-        others = np.resize(BASES[1:], bench.scaled(10_000_000))
-        bases = np.append(np.full(bench.scaled(50_000_000), BASES[0]), others)
-        np.random.default_rng(50).shuffle(bases)
-        path.write_bytes(b">a\n%s\n" % bases.tobytes())
-
-    return Text("mostly A", (bench.cached("mostly-a.fa", make),))
 
 
 def dictionary(bench: Bench) -> Text:
@@ -203,59 +191,22 @@ def dictionary(bench: Bench) -> Text:
 
 
 def lines(bench: Bench) -> Text:
-    """200 MB of C from *linux*, with a record a line."""
-    return Text("lines", (_c_files(bench, "lines.txt", 200_000_000),), "lines")
-
-
-def corpus(bench: Bench) -> Text:
-    """500 MB of C from *linux*, from which the documents of a corpus are cut."""
-    return Text("corpus", (_c_files(bench, "corpus.txt", 500_000_000),), "text")
-
-
-def _c_files(bench: Bench, name: str, size: int) -> Path:
-    """The first C files of the Linux source that are plain ASCII, joined up to about this size."""
+    """The first 200 MB of Linux's C files that are plain ASCII, with a record a line."""
 
     def make(path: Path) -> None:
-        with tarfile.open(_linux_archive(bench), "r|xz") as archive, path.open("wb") as output:
+        source = next(package(bench, "linux-source-6.1").glob("usr/src/*.tar.xz"))
+        with tarfile.open(source, "r|xz") as archive, path.open("wb") as output:
             for member in archive:
                 if member.isfile() and member.name.endswith(".c"):
                     code = archive.extractfile(member).read()
                     if code.isascii() and b"\r" not in code and code.endswith(b"\n"):
                         output.write(code)
-                if output.tell() >= bench.scaled(size):
+                if output.tell() >= bench.scaled(200_000_000):
                     break
 
-    return bench.cached(name, make)
+    return Text("lines", (bench.cached("lines.txt", make),), "lines")
 
 
-def _linux_archive(bench: Bench) -> Path:
-    return next(package(bench, "linux-source-6.1").glob("usr/src/*.tar.xz"))
-
-
-def linux(bench: Bench) -> Text:
-    """The archive of the Linux source, cut into equal records so that it can be sharded."""
-
-    def make(folder: Path) -> None:
-        whole = folder.with_suffix(".tar")
-        with lzma.open(_linux_archive(bench)) as source, whole.open("wb") as output:
-            if bench.scale < 1:
-                output.write(source.read(bench.scaled(_LINUX_BYTES)))
-            else:
-                shutil.copyfileobj(source, output)
-        folder.mkdir()
-        size = -(-whole.stat().st_size // LINUX_PARTS)
-        run(["split", f"--bytes={size}", "-d", whole, folder / "part-"])
-
-    return Text("linux", tuple(sorted(bench.cached("linux", make).iterdir())), "text")
-
-
-def tenth_of_linux(bench: Bench) -> Text:
-    """The first tenth of each record of *linux*."""
-
-    def make(folder: Path) -> None:
-        folder.mkdir()
-        for path in linux(bench).files:
-            np.fromfile(path, np.uint8, path.stat().st_size // 10).tofile(folder / path.name)
-
-    files = sorted(bench.cached("linux-tenth", make).iterdir())
-    return Text("a tenth of linux", tuple(files), "text")
+def dictionary_lines(bench: Bench) -> Text:
+    """*dictionary* with a record a line."""
+    return Text("dictionary lines", dictionary(bench).files, "lines")

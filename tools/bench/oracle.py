@@ -12,7 +12,7 @@ from tools.bench.patterns import Patterns, reverse_complement
 from tools.bench.processes import check, run
 
 SAMPLE = 2000  #: patterns that a scan checks, spread evenly over the batch
-_COMPARED_HITS = 100_000
+_COMPARED_HITS, _ALIGNED_HITS = 100_000, 20_000
 _MULTIPLIER = 0x1E3779B97F4A7C15
 _FILTER_BITS = 20
 
@@ -47,6 +47,28 @@ def check_hits(patterns: Patterns, bed: Path) -> None:
         found = records[record][int(start) : int(end)]
         found = reverse_complement(found) if strand == b"-" else found
         check(found.tobytes() == rows[int(name)].tobytes(), "each hit is in the text")
+
+
+def check_cigars(patterns: Patterns, bed: Path) -> None:
+    """Checks for a sample of hits that the CIGAR turns the pattern into the text."""
+    records, rows = dict(patterns.text.records()), np.asarray(patterns.rows)
+    hits = table(bed)
+    for record, start, end, name, edits, strand, cigar in hits[:: len(hits) // _ALIGNED_HITS + 1]:
+        steps = b"".join(kind * int(n) for n, kind in re.findall(rb"(\d+)(\D)", cigar))
+        pattern = rows[int(name)]
+        pattern = (reverse_complement(pattern) if strand == b"-" else pattern).tobytes()
+        text = records[record][int(start) : int(end)].tobytes()
+        kept = []
+        for side, its_steps in [
+            (pattern, steps.replace(b"D", b"")),
+            (text, steps.replace(b"I", b"")),
+        ]:
+            check(len(side) == len(its_steps), "each CIGAR spans its pattern and its hit")
+            kept.append(
+                [base for base, step in zip(side, its_steps, strict=True) if step == ord("=")]
+            )
+        check(kept[0] == kept[1], "the bases that a CIGAR calls equal are equal")
+        check(len(steps) - len(kept[0]) == int(edits), "each CIGAR has its hit's edits")
 
 
 def check_equal(ours: Ints, theirs: Ints, whose: str) -> None:

@@ -11,13 +11,19 @@ from tools.bench.data import BASES, Text, mutated
 from tools.bench.patterns import Patterns
 from tools.bench.processes import Command, run
 from tools.bench.releases import CURRENT, Release, first_release, second_release
-from tools.bench.running import Bench, Runs
+from tools.bench.running import Bench
 
 STREAMFM = CURRENT.streamfm
 COUNT_ONLY = "--count-only"
 STREAMED = ("--resident", "0")
 STORE_TEXT = "--store-text"
 BOTH_STRANDS = "--both-strands"
+_README = r"""
+printf '>chr1\nGATTACAGATTACANNACGT\n>chr2\nCCCTGTAATCGG\n' > genome.fa
+"$@" build genome.fa -o genome.sfm
+"$@" count genome.sfm -e GATTACA -e TTTT
+cat genome.sfm | "$@" locate - -e GATTACA --both-strands
+"""
 
 
 def build(text: Text, output: object, *options: object, release: Release = CURRENT) -> Command:
@@ -36,20 +42,23 @@ def index(bench: Bench, text: Text, *options: object, metadata: Path | None = No
     if (key := (text.format, options)) not in bench.fingerprints:
         bench.fingerprints[key] = _fingerprint(bench, text.format, options)
     name, table = _name(text, options), ["--metadata", metadata] if metadata else []
-    path = bench.cached(
+    return bench.cached(
         f"indexes/{name}.{bench.fingerprints[key]}.sfm",
         lambda path: run(build(text, path, *options, *table)),
     )
-    bench.twins.add(path, lambda: first_index(bench, text, count_only=COUNT_ONLY in options))
-    return path
 
 
-def first_index(bench: Bench, text: Text, *, count_only: bool = True) -> Path:
-    """The index that the first release builds of a text."""
-    name = f"{text.name.replace(' ', '-')}{'' if count_only else '-full'}.sfm"
-    options, release = [COUNT_ONLY] if count_only else [], first_release(bench.data)
+def stored(bench: Bench, text: Text) -> Path:
+    """The index that most cases query, which has stored text."""
+    return index(bench, text, STORE_TEXT)
+
+
+def first_index(bench: Bench, text: Text) -> Path:
+    """The count-only index that the first release builds of a text."""
+    release = first_release(bench.data)
     return bench.cached(
-        f"indexes-first/{name}", lambda path: run(build(text, path, *options, release=release))
+        f"indexes-first/{text.name}.sfm",
+        lambda path: run(build(text, path, COUNT_ONLY, release=release)),
     )
 
 
@@ -73,17 +82,19 @@ def _fingerprint(bench: Bench, format: str, options: tuple) -> str:
     varied = random.choice(letters, 1 << 20)
     repetitive = mutated(np.tile(varied[: 1 << 12], 1 << 8), 0.002, random)
     with tempfile.TemporaryDirectory(dir=bench.scratch) as folder:
-        if format == "synthetic":
-            run(CURRENT.driver("synthetic", "0.sfm", len(varied)), cwd=folder)
-        else:
-            for number, symbols in enumerate([varied, repetitive]):
-                header = b">probe\n" if format == "fasta" else b""
-                Path(folder, "probe").write_bytes(header + symbols.tobytes())
-                probe = Text("probe", (Path("probe"),), format)  # its path may name its records
-                run(build(probe, f"{number}.sfm", *options), cwd=folder)
+        for number, symbols in enumerate([varied, repetitive]):
+            header = b">probe\n" if format == "fasta" else b""
+            Path(folder, "probe").write_bytes(header + symbols.tobytes())
+            probe = Text("probe", (Path("probe"),), format)  # its path may name its records
+            run(build(probe, f"{number}.sfm", *options), cwd=folder)
         for path in sorted(Path(folder).glob("*.sfm")):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:8]
+
+
+def first_commands(program: Command) -> Command:
+    """The README's first three commands."""
+    return ["sh", "-ec", _README, "sh", *program]
 
 
 def info(index: Path) -> dict:
@@ -91,25 +102,12 @@ def info(index: Path) -> dict:
     return json.loads(run([STREAMFM, "info", index, "--json"]))
 
 
-def query(
-    verb: str, location: object, patterns: Patterns, *options: object, threads: int = 1
-) -> Command:
-    """The command of a query, which leaves `stats.json` in its working folder."""
+def query(verb: str, location: object, patterns: Patterns, *options: object) -> Command:
+    """The command of a query on one thread, which leaves `stats.json` in its working folder."""
     format = "fasta" if patterns.text.dna else "lines"
-    common = "--pattern-format", format, "--threads", threads, "--stats", "stats.json"
-    return [STREAMFM, verb, location, patterns.path, *options, *common]
+    return command(verb, location, patterns.path, *options, "--pattern-format", format)
 
 
 def command(verb: str, location: object, *arguments: object) -> Command:
     """The same for patterns of any kind, which are among the arguments."""
     return [STREAMFM, verb, location, *arguments, "--threads", 1, "--stats", "stats.json"]
-
-
-def count(bench: Bench, patterns: Patterns, *options: object, **how: object) -> Runs:
-    """Times `count` on one thread, from a local file. DNA is counted on both strands.
-
-    The keywords are those of `Bench.measure`.
-    """
-    strands = [BOTH_STRANDS] if patterns.text.dna else []
-    location = index(bench, patterns.text, COUNT_ONLY)
-    return bench.measure(query("count", location, patterns, *strands, *options), **how)

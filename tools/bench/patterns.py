@@ -12,6 +12,7 @@ from tools.bench.running import Bench
 
 _DIGITS = 8  # of a FASTA entry's name, which is its number
 _BLOCK = 100_000
+_VARIED = 16
 _COMPLEMENT = np.frombuffer(bytes.maketrans(b"ACGT", b"TGCA"), np.uint8)
 
 
@@ -27,9 +28,14 @@ class Patterns:
         return len(self.rows)
 
     def __str__(self) -> str:
-        plural = "s" if len(self) > 1 else ""
-        dna, text = f"{self.length}-mer{plural}", f"pattern{plural} of {self.length} bytes"
-        return f"{len(self):,} {dna if self.text.dna else text} in *{self.text.name}*"
+        return f"{self.kind} in {self.text}"
+
+    @property
+    def kind(self) -> str:
+        """How many they are, and how long."""
+        plural = "s" * (len(self) > 1)
+        dna, text = f"{self.length}-mer{plural}", f"string{plural} of {self.length} bytes"
+        return f"{len(self):,} {dna if self.text.dna else text}"
 
     @property
     def rows(self) -> Bytes:
@@ -38,10 +44,11 @@ class Patterns:
         return np.memmap(self.path, mode="r").reshape(-1, header + self.length + 1)[:, header:-1]
 
 
-def drawn(bench: Bench, text: Text, count: int, length: int) -> Patterns:
+def drawn(bench: Bench, text: Text, count: int, length: int, *, varied: bool = False) -> Patterns:
     """Substrings from random places, of A, C, G and T or of printable ASCII.
 
-    A smaller batch is the start of a larger one.
+    A smaller batch is the start of a larger one. A `varied` string has at least 16 different
+    bytes, which leaves out the indentation and the rulers that occur by the million.
     """
 
     def blocks() -> Iterator[Bytes]:
@@ -50,11 +57,12 @@ def drawn(bench: Bench, text: Text, count: int, length: int) -> Patterns:
         left = count
         while left:
             rows = windows[random.integers(len(windows), size=_BLOCK // length * 10)]
-            rows = rows[allowed[rows].all(axis=1)][:left]
+            kinds = 1 + np.count_nonzero(np.diff(np.sort(rows)), axis=1) if varied else _VARIED
+            rows = rows[allowed[rows].all(axis=1) & (kinds >= _VARIED)][:left]
             left -= len(rows)
             yield rows
 
-    return written(bench, text, f"{count}x{length}", length, blocks)
+    return written(bench, text, f"{count}x{length}{'-varied' * varied}", length, blocks)
 
 
 def reads(bench: Bench, text: Text, count: int, length: int, errors: float) -> Patterns:
@@ -67,6 +75,13 @@ def reads(bench: Bench, text: Text, count: int, length: int, errors: float) -> P
         yield rows
 
     return written(bench, text, f"{count}x{length}-errors-{errors:g}", length, blocks)
+
+
+def sources_of(bench: Bench, patterns: Patterns) -> Bytes:
+    """What `reads` were before their errors."""
+    rows = np.array(drawn(bench, patterns.text, len(patterns), patterns.length).rows)
+    rows[1::2] = reverse_complement(rows[1::2])
+    return rows
 
 
 def mixture(bench: Bench, text: Text, count: int) -> Patterns:

@@ -12,9 +12,12 @@ import numpy as np
 from tools.bench import oracle
 from tools.bench.data import Ints, Text
 from tools.bench.patterns import Patterns
-from tools.bench.processes import CORES, check, run
+from tools.bench.processes import CORES, Command, check, run
 from tools.bench.releases import CURRENT
 from tools.bench.running import Bench, Runs
+
+_CURL = "curl --silent --fail"
+_RG = "rg", "--no-config", "--no-unicode", "--text"  # RE2's classes are ASCII
 
 #: A maximal match: the number of its read, its start and end there, and its count.
 Match = tuple[int, int, int, int]
@@ -33,19 +36,30 @@ class Place(NamedTuple):
 
 def bwa_build(bench: Bench, text: Text) -> Runs:
     """Times `bwa index`."""
-    return bench.measure(["bwa", "index", "-p", "index", *text.files])
+    return bench.measure(["bwa", "index", "-p", "index", *text.files], once=True)
 
 
-def bwa_fastmap(
-    bench: Bench, patterns: Patterns, *, positions: int, min_length: int = 17, once: bool = False
-) -> Runs:
-    """Times `bwa fastmap`, which lists the hits of patterns that have at most `positions`."""
-    text = patterns.text
-    folder = bench.cached(
+def bwa_index(bench: Bench, text: Text) -> Path:
+    """The folder of bwa's index."""
+    return bench.cached(
         f"{text.name}.bwa", lambda path: shutil.copytree(bwa_build(bench, text).folder, path)
     )
-    command = ["bwa", "fastmap", "-l", min_length, "-w", positions, folder / "index", patterns.path]
-    return bench.measure(command, once=once)
+
+
+def bwa_fastmap(bench: Bench, patterns: Patterns, positions: int = 0, min_length: int = 17) -> Runs:
+    """Times `bwa fastmap`, which lists the hits of patterns that have at most `positions`."""
+    index = bwa_index(bench, patterns.text) / "index"
+    return bench.measure(
+        ["bwa", "fastmap", "-l", min_length, "-w", positions, index, patterns.path]
+    )
+
+
+def fetched_bwa(bench: Bench, patterns: Patterns, url_of: Callable[[Path], str]) -> Runs:
+    """Times a download of bwa's index, its files side by side, and then a count in it."""
+    urls = map(url_of, sorted(bwa_index(bench, patterns.text).glob("index.*")))
+    script = f'{_CURL} --parallel --parallel-immediate --remote-name-all "$@"'
+    script += ' && bwa fastmap -w 0 index "$0"'
+    return bench.measure(["sh", "-c", script, patterns.path, *urls])
 
 
 def check_with_bwa(patterns: Patterns, counts: Ints, bwa: Runs) -> None:
@@ -82,7 +96,7 @@ def bowtie(bench: Bench, patterns: Patterns, *, mismatches: int) -> Runs:
     index = bench.cached(f"{patterns.text.name}.bowtie", make) / "index"
     brief = "--suppress", "5,6,7"  # the read, its qualities, and a count that we do not give
     command = ["bowtie", "-v", mismatches, "-a", "-f", *brief, "-x", index, patterns.path]
-    return bench.measure(command, once=True)
+    return bench.measure(command)
 
 
 def bowtie_hits(bowtie: Runs, length: int) -> list[bytes]:
@@ -174,7 +188,7 @@ def kraken2(bench: Bench, reads: Patterns) -> Runs:
         run(["kraken2-build", "--db", folder, "--no-masking", "--add-to-library", library])
         run(["kraken2-build", "--db", folder, "--build"])
 
-    database = bench.cached(f"{text.name}.kraken2", make)
+    database = bench.cached("genomes.kraken2", make)
     return bench.measure(["kraken2", "--db", database, "--threads", 1, reads.path])
 
 
@@ -190,27 +204,43 @@ def bbduk(bench: Bench, reads: Patterns, k: int, unmatched: str) -> Runs:
     return bench.measure(["bbduk.sh", "-Xmx8g", *files, f"k={k}", "mm=f", "threads=1"])
 
 
-def compressed(bench: Bench, text: Text) -> Path:
-    """A text of one file, as zstd packs it."""
-    return bench.cached(f"{text.name}.zst", lambda path: run(["zstd", *text.files, "-o", path]))
+def rg(bench: Bench, text: Text, arguments: Command) -> Runs:
+    """Times ripgrep on the plain file. It prints each line with its number."""
+    return bench.measure([*_RG, "--line-number", *arguments, *text.files])
 
 
-def zstd_and_rg(bench: Bench, patterns: Patterns, url_of: Callable[[Path], str]) -> Runs:
-    """Times a download of the compressed text through ripgrep, which numbers its lines."""
-    packed = compressed(bench, patterns.text)
-    script = 'curl --silent --fail "$0" | zstd -dc | rg -F --line-number --file "$1"'
+def fetched_rg(bench: Bench, patterns: Patterns, url_of: Callable[[Path], str]) -> Runs:
+    """Times the same on a download of the text, as zstd packs it."""
+    text = patterns.text
+    packed = bench.cached(f"{text.name}.zst", lambda path: run(["zstd", *text.files, "-o", path]))
+    script = f'{_CURL} "$0" | zstd -dc | {" ".join(_RG)} --line-number -F --file "$1"'
     return bench.measure(["bash", "-o", "pipefail", "-c", script, url_of(packed), patterns.path])
 
 
+def check_with_rg(found: Runs, rg: Runs) -> None:
+    """Checks that `find` gave the lines that ripgrep gave."""
+    names = (row[0].rpartition(b":")[2] for row in oracle.table(found.output))
+    numbers = re.findall(rb"^(\d+):", rg.output.read_bytes(), re.MULTILINE)
+    check(numbers and list(names) == numbers, "our lines are those of rg")
+
+
+def sdsl_build(bench: Bench, text: Text) -> Runs:
+    """Times the building of sdsl-lite's index."""
+    return bench.measure([_sdsl_program(bench), "build", *text.files, "index.sdsl"], once=True)
+
+
 def sdsl(bench: Bench, patterns: Patterns) -> Runs:
-    """Times sdsl-lite, compiled for this processor."""
-    text, source = patterns.text, Path(__file__).parent / "drivers" / "sdsl.cpp"
+    """Times a count with sdsl-lite."""
+    index = bench.cached(
+        f"{patterns.text.files[0].stem}.sdsl",
+        lambda path: shutil.copy(sdsl_build(bench, patterns.text).folder / "index.sdsl", path),
+    )
+    return bench.measure([_sdsl_program(bench), "count", index, patterns.path])
+
+
+def _sdsl_program(bench: Bench) -> Path:
+    source = Path(__file__).parent / "drivers" / "sdsl.cpp"
     compile = ["g++", "-std=c++14", "-O3", "-DNDEBUG", "-march=native", source]
     # Linked statically, it does not start by filling the tables of coders that it never uses.
     libraries = ["-l:libsdsl.a", "-ldivsufsort", "-ldivsufsort64"]
-    program = bench.cached("sdsl", lambda path: run([*compile, *libraries, "-o", path]))
-    index = bench.cached(
-        f"{text.name}.sdsl",
-        lambda path: run([program, "build", *text.files, path], cwd=path.parent),
-    )
-    return bench.measure([program, "count", index, patterns.path])
+    return bench.cached("sdsl", lambda path: run([*compile, *libraries, "-o", path]))

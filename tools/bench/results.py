@@ -1,43 +1,41 @@
-"""The saved result of each case, and the tables of docs/benchmarks.md."""
+"""The saved result of each case, and the tables that are made of them."""
 
 import json
-import time
-from collections.abc import Iterator
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from tools.bench.processes import ROOT, run
-from tools.bench.report import Figure, Target
+from tools.bench.report import COLUMNS, Row
 
-_HEADING = "| Case | Work | streamfm | Against | Ratio |\n|---|---|---|---|---|"
+_MARKED = re.compile(r"^(<!-- table (\S+) -->\n).*?^(<!-- end -->)$", re.MULTILINE | re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Result:
     """What a case measured, when it ran to its end."""
 
-    figures: list[Figure]
-    beside_first: list[Figure] | None  #: what `--first-release` added; None without that option
+    rows: list[Row]
     commit: str
 
-    def save(self, path: Path) -> None:
-        """Writes the file, which appears whole or not at all."""
-        saved = {"time": time.strftime("%FT%T"), **asdict(self)}
-        path.with_suffix(".part").write_text(json.dumps(saved, indent=1, default=float))
-        path.with_suffix(".part").replace(path)
+    def save(self, folder: Path, case: str) -> None:
+        """Writes its file, which appears whole or not at all."""
+        partial = folder / f"{case}.part"
+        partial.write_text(json.dumps(asdict(self), indent=1))
+        partial.replace(folder / f"{case}.json")
 
     @classmethod
-    def load(cls, path: Path) -> "Result | None":
-        """The result in a file, if there is one."""
-        if not path.exists():
+    def load(cls, folder: Path, case: str) -> "Result | None":
+        """The result of a case, if there is one."""
+        if not (path := folder / f"{case}.json").exists():
             return None
         saved = json.loads(path.read_text())
-        beside = saved["beside_first"] and list(map(_figure, saved["beside_first"]))
-        return cls(list(map(_figure, saved["figures"])), beside, saved["commit"])
+        return cls([Row(*row) for row in saved["rows"]], saved["commit"])
 
-
-def _figure(saved: dict) -> Figure:
-    return Figure(**saved | {"target": saved["target"] and Target(**saved["target"])})
+    @staticmethod
+    def forget(folder: Path, case: str) -> None:
+        """Removes the result of a case."""
+        (folder / f"{case}.json").unlink(missing_ok=True)
 
 
 def commit() -> str:
@@ -45,31 +43,39 @@ def commit() -> str:
     return run(["git", "-C", ROOT, "describe", "--always", "--dirty"]).decode().strip()
 
 
-def tables(topics: dict[str, dict[str, Result]]) -> Iterator[str]:
-    """Lines of Markdown: under each title, a table of the figures of its cases."""
-    sections = {
-        title: {name: result.figures for name, result in results.items()}
-        for title, results in topics.items()
-    }
-    sections["Beside the first release"] = {
-        name: result.beside_first
-        for results in topics.values()
-        for name, result in results.items()
-        if result.beside_first
-    }
-    for title, cases in sections.items():
-        if cases:
-            yield f"## {title}\n\n{_HEADING}"
-            for name, figures in cases.items():
-                yield from _rows(name, figures)
-            yield ""
+class Printer:
+    """Prints rows, with a heading whenever their table changes."""
+
+    def __init__(self) -> None:
+        self._table = ""
+
+    def print(self, *rows: Row) -> None:
+        """Prints them at once."""
+        for table, cells in rows:
+            if table != self._table:
+                print(f"\n{_heading(table)}", end="")
+            print(_line(cells), end="", flush=True)
+            self._table = table
 
 
-def _rows(name: str, figures: list[Figure]) -> Iterator[str]:
-    """A case's rows. A second comparison of the same figure does not repeat it."""
-    before = None
-    for figure in figures:
-        work, ours, *comparison = figure.cells()
-        cells = ["", ""] if (work, ours) == before else [work, ours]
-        yield f"| {' | '.join(['' if before else f'`{name}`', *cells, *comparison])} |"
-        before = work, ours
+def filled(page: str, rows: list[Row]) -> str:
+    """The page with each table between its marks. A first cell is not repeated in the next row."""
+
+    def table(marked: re.Match) -> str:
+        opening, name, closing = marked.groups()
+        own = [row.cells for row in rows if row.table == name]
+        lines = [
+            _line([first * (first != before[0]), *rest])
+            for before, (first, *rest) in zip([[""], *own], own, strict=False)
+        ]
+        return f"{opening}\n{_heading(name)}{''.join(lines)}\n{closing}"
+
+    return _MARKED.sub(table, page)
+
+
+def _heading(table: str) -> str:
+    return f"{_line(COLUMNS[table])}{'|---' * len(COLUMNS[table])}|\n"
+
+
+def _line(cells: list[str]) -> str:
+    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |\n"

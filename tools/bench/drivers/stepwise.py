@@ -1,4 +1,4 @@
-"""Textbook backward search on a streamfm index: `random-access|lock-step INDEX PATTERNS`.
+"""Textbook backward search on a streamfm index: `METHOD INDEX PATTERNS`.
 
 *Random access* searches one pattern at a time, so each step waits for a read of B. *Lock-step*
 moves all patterns on by one symbol in each forward pass over the pieces of B that they need.
@@ -105,13 +105,13 @@ async def main(method: str, location: str, path: str) -> None:
         begin(head.lookup, spans.starts, progress, True)
         none = np.empty(0, np.int64)  # loads the kernel before the clock starts
         add_ranks(none, none, none, none, bwt.allocate(stepper.section, 0), stepper.finest)
-        together = {"random-access": 1, "lock-step": count}[method]
+        together = {"random access": 1, "lock-step": count}[method]
         began = time.monotonic()
         for first in range(0, count, together):
             await stepper.search(progress.select(first, first + together))
         seconds, read = time.monotonic() - began, index.stats.bytes_read - before
     counts = np.diff(progress.intervals).ravel().tolist()
-    finish(counts, began=began, seconds=seconds, loading=loading, bytes_read=read)
+    finish(counts, seconds=seconds, loading=loading, bytes_read=read)
 
 
 if __name__ == "__main__":
