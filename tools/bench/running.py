@@ -101,7 +101,7 @@ class Bench:
         while len(runs.samples) < (1 if once else self.repeats):
             if runs.samples and runs.seconds > _LONG_SECONDS:
                 break
-            progress(key.replace(f"{self.data}/", ""))
+            progress(key.replace(f"{self.data}/", "").replace("\n", "; "))
             kernels = self._kernels()
             sample = _sample(pinned(command, cores), runs.folder, uncached)
             if kernels == self._kernels():
