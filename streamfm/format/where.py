@@ -18,6 +18,10 @@ from streamfm.jit import lean_kernel
 
 _TEST = re.compile(r"(.*?)( *)(!=|<=|>=|=|<|>)(.*)", re.DOTALL)
 _MISTYPED = re.compile(r"==|=[<>] *[-+.\d]|<>")
+#: A number with separators or spaces, which would be compared as text: "999" is above "1,000".
+_SPELT_NUMBER = re.compile(
+    r" *[-+]?(\d{1,3}([,_' ]\d{3})+(\.\d*)?|\d+,\d+) *| +[-+]?[.\d]+ *|[-+]?[.\d]+ +"
+)
 #: Whether each operator passes a value that is less, equal and greater.
 _ORDERS = {
     "<": [True, False, False],
@@ -70,6 +74,10 @@ class Test:
         value = value.lstrip(" ") if spaces else value
         if operator in _ORDERS and not value:
             raise UsageError(f"{start}: a value must follow {operator}")
+        if operator in _ORDERS and _SPELT_NUMBER.fullmatch(value):
+            raise UsageError(
+                f"{start}: write a number with no separators or spaces, as in 1000 or 1.5"
+            )
         return cls(field, operator, value)
 
     def __str__(self) -> str:

@@ -59,6 +59,7 @@ def test_generated_tests_and_values(seed):
         ("a b!=", ("a b", "!=", "")),
         ("date >= 2020", ("date", ">=", "2020")),
         ("tag=<none>", ("tag", "=", "<none>")),
+        ("day>2024_01_31", ("day", ">", "2024_01_31")),
         ("a= b", ("a", "=", " b")),
     ],
 )
@@ -70,6 +71,13 @@ def test_parsing(text, parts):
 def test_a_malformed_test_is_refused(text):
     with pytest.raises(UsageError, match="--where"):
         Test.parse(text)
+
+
+@pytest.mark.parametrize("number", ["1,000", "1_000", "-12 345.5", "0,5", " 5", "5 "])
+def test_a_number_that_would_be_compared_as_text_is_refused(number):
+    with pytest.raises(UsageError, match="no separators or spaces"):
+        Test.parse(f"n>{number}")
+    assert Test.parse(f"n={number}").value == number
 
 
 def test_an_unknown_field_is_refused_with_those_there_are():
