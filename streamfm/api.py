@@ -154,7 +154,8 @@ class Index:
         In DNA a window is looked for on both strands, unless `both_strands` is False. With `words`,
         `k` and `step` count words. With `include_short`, a shorter pattern is one window. Pairs
         have a row each, with their sums: `mate` holds the second reads, or they are `interleaved`.
-        With `by` it gives `Groups`: those with `min_fraction` found, or with `best` the most.
+        With `by` it gives `Groups`, a row for each group in which at least `min_fraction` of the
+        windows are found. `best` keeps only a pattern's groups with the most.
         """
         query = ScreenGroups.of(locals())
         if mate is None and not interleaved:
@@ -195,7 +196,7 @@ class Index:
 
         `context` adds the match and so many symbols on each side; `whole_record` adds the record.
         The options for differences are as for `count`. `per_record` keeps a record's first hit.
-        Hits beyond the budget are sorted in temporary files under `scratch`.
+        `show` adds fields. Hits beyond the budget are sorted in temporary files under `scratch`.
         """
         return await self._gathered(Locate.of(locals()), patterns)
 
@@ -240,6 +241,7 @@ class Index:
 
         Those shorter than `min_length` are left out. In DNA both strands are searched, unless
         `both_strands` is False. With `max_hits`, a match has a row for each of up to so many hits.
+        With `whole_words` the parts are whole words, and with `words` `min_length` counts them too.
         """
         return await self._gathered(MaximalMatches.of(locals()), patterns)
 
@@ -282,7 +284,7 @@ class Index:
     ) -> Any:
         """The records that hold any of the patterns, or `all` of them, and none of `without`.
 
-        It gives `FoundRecords`; with `count`, how many there are; and with `by` too, `Groups`.
+        It gives `FoundRecords`. With `count` it gives their number, or with `by` too `Groups`.
         """
         return await self._gathered(Find.of(locals()), patterns)
 
@@ -401,8 +403,8 @@ async def open_session(
     **more: Any,
 ) -> Session:
     """What `open_index` opens. `more` are further fields of `Resources`."""
-    again = location
-    if isinstance(location, str | os.PathLike) and location != "-":  # the process may change folder
+    again = location  # where to open it again, even after the process has changed its folder
+    if isinstance(location, str | os.PathLike) and location != "-":
         again = absolute(os.fspath(location))
     resources = Resources(
         budget, resident, Workers(threads), Scratch(scratch, scratch_size), **more

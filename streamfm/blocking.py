@@ -61,12 +61,13 @@ def _is_on_loop() -> bool:
 class _Call:
     """One call or stream. The caller's iterators are advanced in the caller's own thread.
 
-    One may belong to that thread, as a database's cursor does, or make blocking calls itself, or
-    wait for input. On the event loop it would fail, or hold up the calls of all other threads.
+    An iterator may belong to that thread, as a database's cursor does, or make blocking calls
+    itself, or wait for input. On the event loop it would fail, or hold up all other threads' calls.
+    So the loop puts a *wish* for more items in a queue, and the waiting caller grants it.
     """
 
     def __init__(self) -> None:
-        _bridge()  # which may refuse, before there is a coroutine to be left unawaited
+        _bridge()  # if this refuses, no coroutine has yet been made that nobody awaits
         self._wishes: asyncio.Queue[tuple[Iterator[Any], asyncio.Future[list[Any]]] | None]
         self._wishes = asyncio.Queue()
         self._has_iterators = False
@@ -85,7 +86,7 @@ class _Call:
 
     def wait(self, work: Awaitable[R]) -> R:
         """The result of `work`. If this raises, the work has ended."""
-        bridge = _bridge()  # not the one at the start, if a stream has come through a fork
+        bridge = _bridge()  # looked up afresh, since a stream may outlive a fork
         if not self._has_iterators:
             return bridge.run(work)
 

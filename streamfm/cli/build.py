@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 from codecs import BOM_UTF8
 from collections.abc import Iterator
 from typing import Any
 
-from streamfm.cli.console import plural, rounded
+from streamfm.cli.console import plural, rounded, unescaped
 from streamfm.cli.runner import Invocation, announcing_compilation
 from streamfm.errors import InputError, printable
 from streamfm.indexer.build import build_index
 from streamfm.indexer.settings import BuildSummary
 from streamfm.indexer.upkeep import UpkeepSummary, compact_index, remove_records
 from streamfm.storage import display_name, is_url
-
-_ESCAPE = re.compile(rb"\\(x[0-9a-f]{2}|[tnr\\])")
-_ESCAPED = {b"t": b"\t", b"n": b"\n", b"r": b"\r", b"\\": b"\\"}
 
 
 async def build(
@@ -41,7 +37,7 @@ async def build(
         if not summary.formats:
             return
     invocation.console.notice(_guesses(summary))
-    invocation.console.notice(f"wrote {printable(display_name(output))}: {_sizes(summary)}")
+    invocation.console.notice(f"wrote {printable(display_name(output))}: {_totals(summary)}")
 
 
 async def compact(invocation: Invocation, index: str, output: str | None, **options: Any) -> None:
@@ -81,18 +77,13 @@ def _names(path: str) -> Iterator[bytes]:
         with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
             for line in file:
                 if name := line.removeprefix(BOM_UTF8).rstrip(b"\r\n").partition(b"\t")[0]:
-                    yield _ESCAPE.sub(_unescaped, name)
+                    yield unescaped(name)
     except OSError as error:
         raise InputError(f"{printable(path)}: cannot read it: {error.strerror}") from error
 
 
-def _unescaped(escape: re.Match[bytes]) -> bytes:
-    return _ESCAPED.get(escape[1]) or bytes([int(escape[1][1:], 16)])
-
-
 def _holding(summary: UpkeepSummary) -> str:
-    shards = f" in {summary.shards:,} shards" if summary.shards > 1 else ""
-    return f"it has {plural(summary.records, 'record')}, {rounded(summary.size)}{shards}"
+    return f"it has {plural(summary.records, 'record')}, {_size(summary)}"
 
 
 def _guesses(summary: BuildSummary) -> str:
@@ -104,9 +95,12 @@ def _guesses(summary: BuildSummary) -> str:
     )
 
 
-def _sizes(summary: BuildSummary) -> str:
-    shards = f" in {summary.shards:,} shards" if summary.shards > 1 else ""
+def _totals(summary: BuildSummary) -> str:
     return (
         f"{plural(summary.records, 'record')}, {plural(summary.symbols, 'symbol')}, "
-        f"{plural(summary.unmatchable, 'unmatchable character')}, {rounded(summary.size)}{shards}"
+        f"{plural(summary.unmatchable, 'unmatchable character')}, {_size(summary)}"
     )
+
+
+def _size(summary: BuildSummary | UpkeepSummary) -> str:
+    return rounded(summary.size) + f" in {summary.shards:,} shards" * (summary.shards > 1)

@@ -25,6 +25,7 @@ _PATIENCE = 0.5  # seconds of silence before progress is drawn
 _FRAME = 0.1
 _ERASE = "\r\x1b[K"
 _SPECIAL = re.compile(r"[\x00-\x1f\\\x7f-\x9f\udc80-\udcff]")
+_ESCAPE = re.compile(rb"\\([tnr\\]|x[0-9a-f]{2})")
 
 
 class ReaderGone(Exception):
@@ -56,9 +57,14 @@ def say(message: str) -> None:
 
 
 def escaped(name: bytes) -> bytes:
-    """A name as tab-separated rows have it, for where the kernel of `rows` cannot be used."""
+    """A name as tab-separated rows have it. Unlike `rows`, this needs no numba."""
     text = name.decode(errors="surrogateescape")
     return _SPECIAL.sub(lambda special: printable(special[0]), text).encode()
+
+
+def unescaped(name: bytes) -> bytes:
+    """The name that a tab-separated row stands for."""
+    return _ESCAPE.sub(lambda found: found[0].decode("unicode_escape").encode("latin-1"), name)
 
 
 def plural(number: int, noun: str) -> str:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import codecs
 import json
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import aclosing
 
 import numpy as np
 
 from streamfm.arrays import Picked, Strings, offsets_of, ranges, runs
-from streamfm.cli.console import escaped
+from streamfm.cli.console import escaped, unescaped
 from streamfm.cli.options import Target
 from streamfm.cli.queries import opened, show_work
 from streamfm.cli.rows import RAW, render
@@ -19,16 +18,21 @@ from streamfm.cli.runner import Invocation, drain
 from streamfm.errors import UsageError
 from streamfm.inputs import read_bed_rows
 from streamfm.inputs.bed import BedRow
-from streamfm.queries.extract import Excerpts, Extract, Region, extract_parts, resolve_each
+from streamfm.queries.extract import (
+    Excerpts,
+    Extract,
+    Region,
+    extract_parts,
+    resolve_each,
+    reverse_complement,
+)
 from streamfm.reader.backend import Backend
 from streamfm.threads import iterate_in_thread
 
 _WIDTH = 60
 _SLICE_BYTES = 1 << 20
 _REVERSE_PIECE = 1000 * _WIDTH  # so short that it is read as one part
-_COMPLEMENTS = bytes.maketrans(b"ACGTURYKMBVDHacgturykmbvdh", b"TGCAAYRMKVBHDtgcaayrmkvbhd")
 _LINE_ENDS = Strings.of([b"", b"\n"])
-_ESCAPE = re.compile(rb"\\([tnr\\]|x[0-9a-f]{2})")
 
 
 async def extract(
@@ -68,7 +72,7 @@ async def _rows(backend: Backend, bed: str, names: bool, stranded: bool) -> list
     )
     async with aclosing(blocks):
         rows = [row async for block in blocks for row in block]
-    meant = await _unescaped(backend, {row.record for row in rows})
+    meant = await _meant(backend, {row.record for row in rows})
     return [row._replace(record=meant[row.record]) if row.record in meant else row for row in rows]
 
 
@@ -100,23 +104,18 @@ class _Pieces:
     def slices(self, parts: Excerpts, form: _Plain) -> Iterator[memoryview]:
         """The output for these parts of pieces."""
         owners, text = self._owners[parts.regions], parts.text
-        for number in np.flatnonzero(self._reverse[owners]).tolist():
-            own = text.data[text.offsets[number] : text.offsets[number + 1]]
-            own[:] = np.frombuffer(own[::-1].tobytes().translate(_COMPLEMENTS), np.uint8)
+        reverse_complement(text, self._reverse[owners])
         offsets = parts.offsets + self._offsets[parts.regions]
         yield from form.slices(Excerpts(owners, offsets, text))
 
 
-async def _unescaped(backend: Backend, names: set[bytes]) -> dict[bytes, bytes]:
-    """What the names that `locate` escaped stand for, unless a record is named just so."""
-    doubtful = list(filter(_ESCAPE.search, names))
+async def _meant(backend: Backend, names: set[bytes]) -> dict[bytes, bytes]:
+    """What the names that `locate` escaped stand for, unless a record has that very name."""
+    doubtful = [name for name in names if unescaped(name) != name]
     if not doubtful or backend.one_pass(locating=True):
         return {}
     _, unknown = await resolve_each(backend, [(name, 0, 0) for name in doubtful])
-    return {
-        name: _ESCAPE.sub(lambda found: found[0].decode("unicode_escape").encode("latin-1"), name)
-        for name in (doubtful[number] for number in unknown)
-    }
+    return {doubtful[number]: unescaped(doubtful[number]) for number in unknown}
 
 
 class _Plain:

@@ -43,7 +43,7 @@ class PatternInput:
     skip_bad: bool
     newline: str
     encoding: str | None
-    strip_escapes: bool = False
+    strip_escapes: bool
 
     @property
     def path(self) -> str | None:
@@ -60,7 +60,7 @@ def size(_: click.Context, __: click.Parameter, value: str | None) -> int | None
 
 
 def _last(_: click.Context, option: click.Parameter, values: tuple[str, ...]) -> str | None:
-    """The callback of an option that users may expect to add up, as --field does."""
+    """Keeps an option's last value. It warns, since users may expect all to count."""
     if len(set(values)) > 1:
         used = f"{option.opts[0]} takes one value, so only the last, {values[-1]!r}, is used"
         click.echo(f"streamfm: warning: {used}", err=True)
@@ -153,15 +153,32 @@ def reading(default_field: str) -> Decorator:
         click.option(
             "--encoding", metavar="NAME", help="Convert from this encoding, such as cp1252."
         ),
+        click.option(
+            "--strip-escapes", is_flag=True, help="Remove a terminal's colour codes from the input."
+        ),
     )
 
 
-strip_escapes = click.option(
-    "--strip-escapes", is_flag=True, help="Remove a terminal's colour codes from the input."
+globs = together(
+    click.option("--include", metavar="GLOB", multiple=True, help="In folders, read only these."),
+    click.option("--exclude", metavar="GLOB", multiple=True, help="In folders, leave these out."),
+)
+where = click.option(
+    "--where",
+    metavar="TEST",
+    multiple=True,
+    help="Only the records that pass, as in 'file=*.fna' or 'date>=2024-06'. May be repeated.",
+)
+show = click.option(
+    "--show", metavar="FIELD", multiple=True, help="Add a column for this field. May be repeated."
+)
+whole_words = click.option(
+    "-w", "--whole-words", is_flag=True, help="Match only whole words of the text, as grep -w does."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON Lines with named keys.")
 
-#: INDEX and the options for opening it, and --scheduler if it is declared, as `target`.
+#: INDEX and the options for opening it, which a command gets as `target`. That includes
+#: --scheduler if the command declares it.
 target = together(
     click.argument("index"),
     memory,
@@ -177,8 +194,7 @@ target = together(
         "--scratch-size",
         metavar="SIZE",
         callback=size,
-        help="The most that large batches, their hits and a local copy may take there. "
-        "Default: half of what is free, up to 32G.",
+        help="The most that temporary files may take. Default: half of what is free, up to 32G.",
     ),
     click.option("--stats", metavar="FILE", help="Write the work done to this file, as JSON."),
     _gathered("target", Target),
@@ -197,11 +213,10 @@ query = together(
         help=f"One of {', '.join(PATTERN_FORMATS)}. Default: auto.",
     ),
     reading("pattern, else text"),
-    strip_escapes,
     click.option(
         "--both-strands/--forward-only",
         default=None,
-        help="In DNA, search for the reverse complement too, or not.",
+        help="In DNA, whether to search for the reverse complement too.",
     ),
     as_json,
     target,

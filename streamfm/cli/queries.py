@@ -190,9 +190,10 @@ async def opened(
     readers: Sequence[PatternReader] = (),
     single_query: bool = False,
 ) -> AsyncIterator[Session]:
-    """The index. Writes `--stats`, but never over `inputs`. Cancelling closes the index.
+    """Opens the index for the block, with the memory that the readers leave.
 
-    It gets the memory that the readers leave. The block ends quietly if standard output is closed.
+    Afterwards it writes `--stats`, but never over `inputs`. The block ends quietly if standard
+    output is closed. Cancelling closes the index.
     """
     began = time.perf_counter()
     invocation.files.protect([target.index, *inputs])

@@ -25,13 +25,13 @@ from streamfm.reader.backend import Backend
 from streamfm.session.batches import longest_pattern
 from streamfm.threads import iterate_in_thread
 
-_AMPLE_BYTES = 2 << 30  # of working memory, beside which the blocks read ahead are nothing
+_AMPLE_BYTES = 2 << 30  # with so much working memory, blocks are read ahead
 _BLOCKS_AHEAD = 24  # about a batch, which is then parsed while the one before is searched
 
 
 @dataclass(frozen=True)
 class PatternReader:
-    """Files of patterns, or those of `-e`, which have no allowance."""
+    """Reads files of patterns, or the patterns of `-e`. Only files have an `allowance`."""
 
     console: Console
     source: PatternInput

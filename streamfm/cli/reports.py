@@ -9,6 +9,7 @@ import asyncio
 import json
 from contextlib import aclosing, suppress
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,9 @@ async def info(
     if not records:
         if show or where:
             raise UsageError("--show and --where apply to the list of records; give --records too")
-        invocation.console.write(described(await inspection.read_info(index), as_json).encode())
+        facts = facts_of(await inspection.read_info(index))
+        text = json.dumps(facts) + "\n" if as_json else as_lines(facts)
+        invocation.console.write(text.encode())
         return
     if where:
         from streamfm.format.where import parse_tests, passing  # imports numba
@@ -63,22 +66,26 @@ async def verify(invocation: Invocation, index: str) -> None:
     invocation.console.notice(f"{name}: no damage")
 
 
-def described(info: Info, as_json: bool) -> str:
+def facts_of(info: Info) -> dict[str, Any]:
+    """What `info --json` prints. A key that the first release lacked appears only if it matters."""
     facts = asdict(info)
     spacing = 0 if info.count_only else USUAL_SAMPLE_SPACING
     for key, usual in ("store_text", False), ("sample_spacing", spacing), ("normalized", ""):
         if facts[key] == usual:
             del facts[key]
-    if info.format_version < 3:  # such an index has no fields to speak of
+    if info.format_version < 3:  # such an index stores no fields
         del facts["fields"]
     if not info.kept_fields:
         del facts["kept_fields"]
-    if as_json:
-        return json.dumps(facts) + "\n"
-    sizes, fields, _ = facts.pop("sections"), facts.pop("fields", ()), facts.pop("kept_fields", ())
-    lines = [f"{key}\t{str(value).lower()}\n" for key, value in facts.items()]
-    lines += [f"field\t{printable(name)}\n" for name in fields]
-    lines += [f"section\t{printable(name)}\t{size}\n" for name, size in sizes.items()]
+    return facts
+
+
+def as_lines(facts: dict[str, Any]) -> str:
+    """What `info` prints: a line for each single value, then for each field and each section."""
+    single = {key: value for key, value in facts.items() if isinstance(value, int | str)}
+    lines = [f"{key}\t{str(value).lower()}\n" for key, value in single.items()]
+    lines += [f"field\t{printable(name)}\n" for name in facts.get("fields", ())]
+    lines += [f"section\t{printable(name)}\t{size}\n" for name, size in facts["sections"].items()]
     return "".join(lines)
 
 

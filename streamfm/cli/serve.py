@@ -1,22 +1,15 @@
-"""`serve`: its options, its token and what it says at the start.
-
-The command is declared here, so whatever needs numpy or aiohttp is imported only when it runs.
-"""
+"""`serve`: its token and what it says at the start. As in `consume`, the slow imports wait."""
 
 from __future__ import annotations
 
-import json
 import re
 import resource
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-import click
-
 from streamfm.cli import options
-from streamfm.cli.consume import batching, stopping_on_sigterm, timing
-from streamfm.cli.help import Command
-from streamfm.cli.runner import Invocation, importing, run
+from streamfm.cli.consume import batching, stopping_on_sigterm
+from streamfm.cli.runner import Invocation, importing
 from streamfm.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -26,42 +19,7 @@ _LONGEST_TOKEN = 4096
 _DESCRIPTORS = 1 << 16
 
 
-@click.command(cls=Command, context_settings={"show_default": True})
-@click.option("--host", metavar="HOST", default="127.0.0.1", help="The address to listen on.")
-@click.option(
-    "--port",
-    metavar="PORT",
-    type=click.IntRange(0, 65535),
-    default=8080,
-    help="0 picks a free one.",
-)
-@click.option("--token-file", metavar="FILE", help="Require this file's text as a bearer token.")
-@click.option(
-    "--allow-host",
-    metavar="NAME",
-    multiple=True,
-    help="Also answer to this host name, such as a proxy's. May be repeated.",
-)
-@timing(request_seconds=60)
-@options.target
-@options.quiet
-def serve(**given: Any) -> None:
-    """Answer queries over HTTP, and show a page to search from.
-
-    POST /query takes a message of `consume`, or an array of them, and all callers share passes.
-    GET / is the page; there are also /info, /health and /metrics. It runs until SIGTERM comes.
-
-    \b
-      streamfm serve genomes.sfm
-      curl --json '{"pattern": "GATTACA"}' http://127.0.0.1:8080/query
-      streamfm serve genomes.sfm --host 0.0.0.0 --token-file token.txt
-    """
-    if not given["host"]:
-        raise click.UsageError("--host is empty; give an address, such as 127.0.0.1 or 0.0.0.0.")
-    run(_serve, **given)
-
-
-async def _serve(
+async def serve(
     invocation: Invocation,
     target: options.Target,
     host: str,
@@ -96,9 +54,9 @@ async def _serve(
 
 def _facts(info: Info) -> dict[str, Any]:
     """What `info --json` prints, and always the fields."""
-    from streamfm.cli.reports import described
+    from streamfm.cli.reports import facts_of
 
-    return {**json.loads(described(info, True)), "fields": info.fields}
+    return {**facts_of(info), "fields": info.fields}
 
 
 def _read_token(path: str) -> str:

@@ -20,6 +20,7 @@ from streamfm.arrays import Column, Ints, Strings, offsets_of, ranges, runs
 from streamfm.engine.parts import Parts
 from streamfm.errors import InputError, StreamFMError, printable
 from streamfm.inputs.blocks import PatternBlock
+from streamfm.queries.extract import reverse_complement
 from streamfm.queries.hits import Description, Hits
 from streamfm.queries.locate import Locate
 from streamfm.reader.backend import Backend
@@ -27,7 +28,6 @@ from streamfm.reader.reader import Reader
 from streamfm.reader.walks import Sink
 from streamfm.scratch import sorting
 from streamfm.scratch.sorting import Columns
-from streamfm.search.head import COMPLEMENT
 from streamfm.session.ordering import HIT_BYTES, Choice, HitOrder, RawHits
 from streamfm.session.query import (
     Answer,
@@ -42,8 +42,6 @@ from streamfm.session.query import (
 from streamfm.session.results import as_objects
 
 _PRIMER = re.compile(rb"[ACGTUIRYSWKMBDHVN]+", re.IGNORECASE)
-_COMPLEMENT = COMPLEMENT.copy()
-_COMPLEMENT[list(b"RYKMBVDHrykmbvdh")] = list(b"YRMKVBHDyrmkvbhd")
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ class Amplicons(Query[Ints, Hits]):
         return in_parts(batch, first, blocks())
 
     async def _products(self, backend: Backend, order: HitOrder) -> AsyncGenerator[RawHits]:
-        """Takes the sites by pair and position, and keeps those that a later one may still face."""
+        """Reads the sites by pair and position. A forward site is kept while it is in reach."""
 
         async def by_pair(sites: RawHits) -> Columns:
             return (order.key(sites.pattern >> 1, sites.start),)
@@ -181,7 +179,5 @@ def _primers(pairs: Strings) -> Strings:
 def _turned(hits: Hits) -> Hits:
     """Drops the context, and turns the products on the reverse strand round."""
     if hits.match is not None:
-        for at in np.flatnonzero(hits.strand < 0).tolist():
-            product = hits.match.data[hits.match.offsets[at] : hits.match.offsets[at + 1]]
-            product[:] = _COMPLEMENT[product[::-1]]
+        reverse_complement(hits.match, hits.strand < 0)
     return replace(hits, left=None, right=None)

@@ -45,7 +45,7 @@ class CountGroups(Finding[Groups]):
         return super().checked(backend)
 
     async def run(self, reader: Reader, patterns: Parts[Strings], sink: Sink) -> Parts[Ints]:
-        record, seen = -1, NO_INTS  # the last so far, and the labels of its hits
+        record, seen = -1, NO_INTS  # the latest record, and the labels of its hits
 
         def add_up(hits: Placed) -> None:
             nonlocal record, seen

@@ -27,7 +27,7 @@ class Explanation(NamedTuple):
 
 
 class _Explaining(Search):
-    """With runs of one step, it sees the bounds after each."""
+    """A search that takes one step at a time, and notes the bounds after each."""
 
     prune = sharing = False
     traces = True

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from streamfm.arrays import Bytes, Ints, Strings, offsets_of, ranges, runs
+from streamfm.arrays import Bytes, Flags, Ints, Strings, offsets_of, ranges, runs
 from streamfm.errors import InputError, StreamFMError, printable
 from streamfm.jit import kernel
 from streamfm.reader.backend import Backend
@@ -26,6 +26,7 @@ Region = str | bytes | tuple[str | bytes, int, int]
 
 _RANGE = re.compile(rb"(.*):(?=-?\d)(\d[\d,]*)?(?:-(\d[\d,]*)?)?", re.DOTALL)
 _PART = 60 << 10  # a multiple of the width of a line of FASTA
+_COMPLEMENTS = bytes.maketrans(b"ACGTURYKMBVDHacgturykmbvdh", b"TGCAAYRMKVBHDtgcaayrmkvbhd")
 
 
 class Excerpts(NamedTuple):
@@ -34,6 +35,13 @@ class Excerpts(NamedTuple):
     regions: Ints  #: the number of each part's region
     offsets: Ints  #: where the part starts in its region: a multiple of 60
     text: Strings
+
+
+def reverse_complement(text: Strings, which: Flags) -> None:
+    """Replaces these sequences by their reverse complements, ambiguity codes included."""
+    for at in np.flatnonzero(which).tolist():
+        own = text.data[text.offsets[at] : text.offsets[at + 1]]
+        own[:] = np.frombuffer(own[::-1].tobytes().translate(_COMPLEMENTS), np.uint8)
 
 
 class _Reading(NamedTuple):

@@ -1,7 +1,7 @@
 """The records that hold any of the patterns, or all of them, and none of some others.
 
-The hits of most patterns are located. But a frequent one that only rules records out is looked for
-in the text of the few that are left, which the counts show to be cheaper.
+The hits of most patterns are located. A frequent pattern that can only rule records out is instead
+looked for in the text of the records that are left, if the counts show that to be cheaper.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ from streamfm.session.query import Answer, Load, number, patterns_in, require_re
 from streamfm.session.results import Block, reply_refusal, text_bytes
 from streamfm.session.session import Session
 
-_AT_ONCE = 8  # a request to the consumer counts for this share of the widest search
+_AT_ONCE = 8  # so many of the consumer's requests may run together
 
 
 @dataclass(frozen=True)
@@ -177,9 +177,9 @@ class Find(Finding[Any]):
     async def _holding(
         self, hits: AsyncGenerator[Placed], wanted: Flags
     ) -> AsyncGenerator[Records]:
-        """The records whose hits are of enough of the `wanted` patterns, and of no other."""
+        """The records that hold enough of the `wanted` patterns, and none of the others."""
         needed = int(wanted.sum()) if self.all else 1
-        last, seen = Records.join([]), NO_INTS  # the last so far, and the patterns that it holds
+        last, seen = Records.join([]), NO_INTS  # the latest record, and the patterns that it holds
 
         def passing(records: Records, places: Ints, patterns: Ints) -> Flags:
             held = np.bincount(places[wanted[patterns]], minlength=len(records)) >= needed
@@ -199,7 +199,7 @@ class Find(Finding[Any]):
         yield last.take(np.flatnonzero(passing(last, 0 * seen, seen)))
 
     async def _in_text(self, reader: Reader, records: Records, patterns: Strings) -> Flags:
-        """By pattern and record, whether it holds it. A long record is read in parts."""
+        """Whether each record holds each pattern, a row to a pattern. It reads them in parts."""
         step, margin = text_budget(reader) // 8, WIDEST_CHARACTER
         counts = -(-records.lengths // step)
         owners = np.arange(len(records)).repeat(counts)

@@ -61,15 +61,15 @@ class Finding(Differences[T]):
             why = "only text has " + ("regular expressions" if self.regex else "words")
             require_alphabet(backend, why, "bytes")
         if self.is_filtered and not (self._counts_words(backend.info) and not backend.one_pass()):
-            verb = (
+            used = (
                 "--where" if self.where else "--regex" if self.regex else "-w without --normalize"
             )
-            require_records(backend, f"use {verb}", [test.field for test in self.tests])
+            require_records(backend, f"use {used}", [test.field for test in self.tests])
         return super().checked(backend)
 
     def load(self, backend: Backend, patterns: Strings) -> Load:
         for expression in patterns if self.regex else ():
-            Expression(expression, backend.info.ignore_case, bool(backend.info.normalized))
+            _check_expression(backend, expression)
         load = super().load(backend, patterns)
         if self.is_filtered:
             return load._replace(pinned_bytes=2 * patterns.lengths + PINNED_BYTES)
@@ -81,7 +81,7 @@ class Finding(Differences[T]):
 
         def effort(expression: bytes) -> int | StreamFMError:
             try:
-                Expression(expression, backend.info.ignore_case, bool(backend.info.normalized))
+                _check_expression(backend, expression)
             except UsageError as error:
                 return error
             return backend.info.symbols // 64  # as if it had to scan the text
@@ -91,7 +91,10 @@ class Finding(Differences[T]):
     async def find_hits(
         self, reader: Reader, patterns: Parts[Strings], sink: Sink, limit: int
     ) -> Parts[Ints]:
-        """Counts each pattern's hits, and gives the sink up to `limit` of each string's or more."""
+        """Counts each pattern's hits, and gives them to the sink.
+
+        Of a pattern with more than `limit` hits, the sink may get only some, but at least `limit`.
+        """
         if not self.is_filtered:
             return await self._unfiltered(reader, patterns, limit, sink)
         tally = Tally(patterns.size, self.best)
@@ -152,3 +155,8 @@ class Finding(Differences[T]):
     def counts(self, result: Ints) -> Ints:
         """The count of each pattern, from the combined result of all files."""
         return result if result.ndim == 1 else result[:, 0].copy()
+
+
+def _check_expression(backend: Backend, expression: bytes) -> None:
+    """Raises `UsageError` if it does not compile."""
+    Expression(expression, backend.info.ignore_case, bool(backend.info.normalized))

@@ -155,7 +155,10 @@ def add_counts(
 
 
 def unite_ranges(starts: Ints, firsts: Ints, ends: Ints, before: Ints) -> tuple[Ints, Ints, Ints]:
-    """A `Reduce` for ranges. A sum is an empty range at the last end, and their union's size."""
+    """A `Reduce` that gives the size of the union of sorted ranges, plus what was added `before`.
+
+    It comes with an empty range at the union's end, so that later rows can be added to it.
+    """
     sizes = np.diff(starts, append=len(ends))
     apart = (np.arange(len(starts)) * (ends.max() + 1)).repeat(sizes)  # so no run reaches the next
     reached = np.maximum.accumulate(ends + apart) - apart
@@ -169,8 +172,11 @@ def unite_ranges(starts: Ints, firsts: Ints, ends: Ints, before: Ints) -> tuple[
 async def for_every_pattern(
     ranked: AsyncGenerator[Columns], patterns: Ints, best: bool = False
 ) -> AsyncGenerator[Columns]:
-    """Adds an empty row for each of these patterns that has none. `best` keeps its greatest."""
-    done, last, most = 0, -1, 0  # the patterns so far; the last, and its greatest amount
+    """Adds an empty row for each of these patterns that has no row.
+
+    With `best`, only a pattern's rows with the greatest amount are kept.
+    """
+    done, last, most = 0, -1, 0  # patterns done, the last of them, and its greatest amount
 
     def filled(rows: Columns, end: int) -> Columns:
         lacking = np.delete(

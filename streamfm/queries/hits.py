@@ -26,7 +26,7 @@ class Hits(Block):
     """Occurrences, by pattern, record, start and strand. Each array has an element per hit.
 
     `counts` is the exception. It has one per pattern: its true count, even where `max_hits` cut
-    its hits short. In a stream, it continues from block to block, at or ahead of the hits.
+    its hits short. In a stream, a count comes with the pattern's first hits, or before them.
     """
 
     pattern: Ints  #: its place in the input, from 0
@@ -72,7 +72,7 @@ def strand_signs(strands: NDArray[np.int8]) -> Picked:
 
 
 class Description(NamedTuple):
-    """What is told of each hit."""
+    """Which columns each hit gets."""
 
     context: int | None = None
     whole_record: bool = False

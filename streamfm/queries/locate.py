@@ -14,6 +14,7 @@ import numpy as np
 from streamfm.arrays import NO_INTS, Ints, Strings
 from streamfm.engine.parts import Parts
 from streamfm.errors import StreamFMError, UsageError
+from streamfm.format.sections import USUAL_SAMPLE_SPACING
 from streamfm.inputs.blocks import PatternBlock
 from streamfm.queries.count import Count
 from streamfm.queries.finding import Finding
@@ -33,8 +34,7 @@ from streamfm.session.results import (
 )
 from streamfm.session.session import Session
 
-_USUAL_HITS = 3  # of a pattern, for which memory is set aside to follow them
-_USUAL_SPACING = 32
+_USUAL_HITS = 3  # memory is set aside to follow so many hits of each pattern
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Locate(Finding[Hits]):
         load, costs = super().load(backend, patterns), backend.costs
         if not self.is_exact:
             return load._replace(state_bytes=load.state_bytes + HIT_BYTES)
-        rows = costs.steps(patterns.lengths).clip(max=_USUAL_SPACING) * bool(costs.stages)
+        rows = costs.steps(patterns.lengths).clip(max=USUAL_SAMPLE_SPACING) * bool(costs.stages)
         rows *= _USUAL_HITS
         state = 2 * load.state_bytes + rows * FOLLOWED_BYTES + HIT_BYTES
         return Load(load.steps + rows // 2, state, load.pinned_bytes)
@@ -123,8 +123,8 @@ class Locate(Finding[Hits]):
     async def reply_sizes(
         self, session: Session, subjects: list[bytes]
     ) -> list[int | StreamFMError]:
-        """A reply that is too large is refused for the price of a count."""
-        if self.is_filtered:  # then counting costs as much
+        """Counts the hits first, so that a reply that is too large is refused cheaply."""
+        if self.is_filtered:  # counting would cost as much as locating
             return await super().reply_sizes(session, subjects)
         advice = "per_record finds them all first" * self.per_record
 

@@ -96,7 +96,7 @@ class ScreenGroups(Screening[Groups]):
                 yield Groups(patterns, groups, windows=windows[patterns], found=found)
 
     def _entries(self, batch: Parts[PatternBlock]) -> tuple[Ints, Ints]:
-        """The first pattern of each entry; and for those patterns, the windows of their entries."""
+        """The first pattern of each entry, and an array with the entry's windows at that place."""
         counts, ends = [], []
         for block in batch:
             counts.append(np.diff(self.windows(block.patterns).offsets))

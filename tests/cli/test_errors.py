@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 from streamfm.cli import reports
-from streamfm.cli.commands import program
 from streamfm.format.header import Header
 from streamfm.format.sections import Kind
 
@@ -96,20 +95,3 @@ def test_any_other_failure_is_one_line(cli, monkeypatch, error, words):
     code, _, err = cli("info dna.sfm")
     assert (code, err.count("\n")) == (1, 1)
     assert words in err
-
-
-def test_help_puts_a_commands_own_options_first(cli):
-    shown = cli("screen --help").out
-    order = ["Options:", "-k K", "Reading files:", "--field PATH", "machines:", "--memory SIZE"]
-    places = [shown.index(words) for words in order]
-    assert places == sorted(places)
-
-
-@pytest.mark.parametrize("name", program.commands)
-def test_help_has_an_example_and_the_manual_has_every_option(cli, name):
-    assert f"streamfm {name} " in cli(f"{name} --help").out.partition("\n")[2]
-    docs = Path(__file__).parents[2] / "docs"
-    pages = docs.glob("*.md") if name in ("consume", "serve") else [docs / "cli.md"]
-    manual = "".join(page.read_text() for page in pages)
-    flags = [flag for option in program.commands[name].params for flag in option.opts]
-    assert [flag for flag in flags if flag.startswith("-") and flag not in manual] == []

@@ -50,7 +50,7 @@ def test_find(cli, people, options, out):
         ("count people.sfm -e a --estimate -w", "--whole-words applies only to a plain count"),
         ("locate people.sfm -e a --where file", "write FIELD=GLOB"),
         ("amplicons people.sfm --forward A --reverse C", "only DNA has amplicons"),
-        ("find people.sfm -e a --best", "takes no best"),
+        ("find people.sfm -e a --best", "No such option"),
         ("find people.sfm -e a --count --by ''", "has no field"),
         ("amplicons people.sfm --forward A", "both --forward and --reverse"),
     ],

@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 
 from streamfm.budget import Budget
-from streamfm.cli.reports import described
+from streamfm.cli.reports import as_lines, facts_of
 from streamfm.errors import IndexFormatError, IndexVersionError, InputError, UsageError
 from streamfm.format import records
 from streamfm.format.alphabet import Alphabet
@@ -105,7 +105,7 @@ async def test_options_that_make_no_sense(tmp_path, options, message):
     [{}, {"count_only": True}, {"sample_spacing": 1}, {"store_text": True, "normalized": UNICODE}],
 )
 async def test_info_has_a_new_key_only_with_its_option(tmp_path, shard_size, options):
-    facts = json.loads(described(await built(tmp_path, "banana\n", shard_size, **options), True))
+    facts = facts_of(await built(tmp_path, "banana\n", shard_size, **options))
     new = {"store_text", "sample_spacing", "normalized"}
     assert {key: facts[key] for key in new & set(facts)} == {
         k: options[k] for k in new & set(options)
@@ -131,7 +131,7 @@ async def test_a_forged_manifest(tmp_path):
     with pytest.raises(IndexVersionError, match="format version 4"):
         Manifest.unpack(replace(sound, format_version=4).pack(), "m")
     odd = Manifest.unpack(replace(sound, sections={"\x1b[2J\n": 1}).pack(), "m")
-    assert described(odd.info, False).endswith("section\t\\x1b[2J\\n\t1\n")
+    assert as_lines(facts_of(odd.info)).endswith("section\t\\x1b[2J\\n\t1\n")
     (tmp_path / "x" / "manifest.json").write_bytes(replace(sound, alphabet="dna").pack())
     (fault,) = [fault async for fault in verify(tmp_path / "x")]
     assert "not the shard that the manifest lists" in fault

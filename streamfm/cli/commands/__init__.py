@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import click
 
-from streamfm.cli.commands import building, inspecting, screening, searching
-from streamfm.cli.consume import consume
+from streamfm.cli.commands import building, inspecting, screening, searching, serving
 from streamfm.cli.help import Program
-from streamfm.cli.serve import serve
 
 
 @click.group(
@@ -15,16 +13,17 @@ from streamfm.cli.serve import serve
 )
 @click.version_option(package_name="streamfm", message="%(prog)s %(version)s")
 def program() -> None:
-    """Exact substring search in indexes too big for memory, in one forward pass.
+    """Find which genomes, documents or log lines hold a pattern, in an index of any size.
 
     \b
       streamfm build genomes.fa.gz -o genomes.sfm
       streamfm count genomes.sfm -e GATTACA
-      streamfm locate https://example.org/genomes.sfm probes.fa
+      streamfm locate https://example.org/genomes.sfm primers.fa
 
-    INDEX is a path, an http(s):// or s3:// URL, or - for standard input. PATTERNS is a file or
-    URL of lines, sequences, JSON or a table, plain or compressed; with neither it nor -e, patterns
-    come from standard input. `streamfm COMMAND --help` has a command's options and examples.
+    INDEX is a path, an http(s)://, s3://, gs:// or az:// URL, or - for standard input. PATTERNS is
+    a file or URL of lines, sequences, JSON or a table, plain or compressed; with neither it nor -e,
+    patterns come from standard input. `streamfm COMMAND --help` has a command's options and
+    examples.
     """
 
 
@@ -32,8 +31,7 @@ for _command in (
     *building.COMMANDS,
     *searching.COMMANDS,
     *screening.COMMANDS,
-    consume,
-    serve,
+    *serving.COMMANDS,
     *inspecting.COMMANDS,
 ):
     program.add_command(_command)

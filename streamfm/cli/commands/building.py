@@ -16,7 +16,13 @@ _means = options.together(
 )
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    sections={
+        "What the index holds": "--keep --metadata --store-text --ignore-case --normalize "
+        "--count-only --sample-spacing"
+    },
+)
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="INDEX", required=True, help="The index to write.")
 @click.option(
@@ -24,10 +30,10 @@ _means = options.together(
     metavar="FORMAT",
     type=click.Choice(RECORD_FORMATS),
     default="auto",
-    help=f"One of {', '.join(RECORD_FORMATS)}. In text a record is a file. Default: auto.",
+    help=f"One of {', '.join(RECORD_FORMATS)}. With text each file is a record, and with lines "
+    "each line. Default: auto.",
 )
 @options.reading("text")
-@options.strip_escapes
 @click.option(
     "--keep",
     metavar="FIELD",
@@ -39,18 +45,17 @@ _means = options.together(
     metavar="TABLE",
     help="A table of further fields, whose first column is a record's name or a file's.",
 )
-@click.option("--include", metavar="GLOB", multiple=True, help="In folders, read only these.")
-@click.option("--exclude", metavar="GLOB", multiple=True, help="In folders, leave these out.")
+@options.globs
 @click.option(
     "--alphabet",
     type=click.Choice(["auto", "dna", "protein", "bytes"]),
     default="auto",
-    help="How symbols match. Default: auto.",
+    help="What the symbols are. Default: auto.",
 )
 @click.option("--force", is_flag=True, help="Replace the output if it exists.")
 @click.option("--append", is_flag=True, help="Add the inputs to an existing output.")
 @click.option(
-    "--skip-indexed", is_flag=True, help="With --append, leave out the files that it has already."
+    "--skip-indexed", is_flag=True, help="With --append, leave out the files that are indexed."
 )
 @click.option("--ignore-case", is_flag=True, help="Fold ASCII letters in text.")
 @click.option(
@@ -60,7 +65,9 @@ _means = options.together(
 )
 @click.option("--count-only", is_flag=True, help="A smaller index that cannot locate or extract.")
 @click.option(
-    "--store-text", is_flag=True, help="Keep the text, so that extracting takes one pass."
+    "--store-text",
+    is_flag=True,
+    help="Keep the text, which speeds up extract, --context, --edits, --by, -w and --regex.",
 )
 @click.option(
     "--sample-spacing",
@@ -82,7 +89,8 @@ def build(**given: Any) -> None:
 
     \b
       streamfm build genomes.fa.gz -o genomes.sfm
-      streamfm build src/ -o code.sfm --format lines
+      streamfm build genomes/ -o genomes.sfm --metadata species.csv --store-text
+      streamfm build logs/ -o logs.sfm --format lines --append --skip-indexed
       streamfm build s3://bucket/corpus/ --include '*.parquet' -o corpus --shard-size 1G
     """
     run_from("build", "build", given)
@@ -108,31 +116,27 @@ def compact(**given: Any) -> None:
     collection changes whole, or not at all.
 
     \b
-      streamfm compact logs
+      streamfm compact corpus
       streamfm compact s3://bucket/corpus --shard-size 1G
-      streamfm compact genomes -o genomes.sfm
+      streamfm compact corpus -o one.sfm
     """
     run_from("build", "compact", given)
 
 
 @click.command(cls=Command)
 @click.argument("index")
-@click.option(
-    "--where",
-    metavar="TEST",
-    multiple=True,
-    help="The records that pass, as in 'file=old/*' or 'date<2020'. May be repeated.",
-)
+@options.where
 @click.option("--records", metavar="FILE", help="The records that this file names, one to a line.")
 @click.option("--dry-run", is_flag=True, help="Only say how many would go.")
 @_means
 def remove(**given: Any) -> None:
     """Take records out of an index, text and all, without its inputs.
 
-    Only the shards that hold them are rewritten. The index changes whole, or not at all.
+    Give --where, --records or both. Only the shards that hold the records are rewritten. The index
+    changes whole, or not at all.
 
     \b
-      streamfm remove genomes.sfm --where 'file=*/withdrawn/*' --dry-run
+      streamfm remove genomes.sfm --where 'species=Bacillus*' --dry-run
       streamfm remove corpus --records takedowns.txt
     """
     run_from("build", "remove", given)

@@ -15,20 +15,14 @@ from streamfm.cli.runner import run_from
 @click.command(cls=Command)
 @click.argument("index")
 @click.option("--records", is_flag=True, help="Print each record's name and length instead.")
-@click.option(
-    "--show", metavar="FIELD", multiple=True, help="With --records, add a column. May be repeated."
-)
-@click.option(
-    "--where",
-    metavar="TEST",
-    multiple=True,
-    help="With --records, only those that pass, as in 'file=*.fna' or 'year>=2020'. "
-    "May be repeated.",
-)
+@options.show
+@options.where
 @click.option("--json", "as_json", is_flag=True, help="Print JSON with named keys.")
 @options.quiet
 def info(**given: Any) -> None:
     """Describe an index, or list its records.
+
+    --show and --where apply to the list of --records.
 
     \b
       streamfm info genomes.sfm
@@ -60,8 +54,8 @@ def verify(**given: Any) -> None:
 def explain(pattern: str, **given: Any) -> None:
     """Show how the search for one pattern narrows, level by level.
 
-    Prints a row per step and level: the step, its symbol, the level's spacing (1 is B), and the
-    least and greatest row at which the interval may start, and then end.
+    Prints a row per step and level: the step, its symbol, the level's spacing (1 is the
+    Burrows-Wheeler transform itself), and bounds on where the interval starts and where it ends.
 
     \b
       streamfm explain genomes.sfm GATTACA

@@ -9,38 +9,48 @@ from typing import Any
 import click
 
 from streamfm.cli import options
-from streamfm.cli.commands.searching import check_patterns, where, whole_words
+from streamfm.cli.commands.searching import check_patterns
 from streamfm.cli.help import Command
 from streamfm.cli.outputs import is_standard_output
 from streamfm.cli.runner import run_from
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    sections={
+        "Groups of records": "--where --by --best --summary",
+        "Splitting the input": "--matched --unmatched --no-rows --mate --interleaved",
+    },
+)
 @click.option("-k", metavar="K", type=click.IntRange(1), required=True, help="A window's length.")
 @click.option("--words", is_flag=True, help="K and --step count words, not symbols.")
-@whole_words
+@options.whole_words
 @click.option("--include-short", is_flag=True, help="A query shorter than K is one window.")
 @click.option(
-    "--step", metavar="N", type=click.IntRange(1), default=1, help="Take every Nth window."
+    "--step",
+    metavar="N",
+    type=click.IntRange(1),
+    default=1,
+    help="Take every Nth window. Default: 1.",
 )
 @click.option(
     "--min-fraction",
     metavar="F",
     type=click.FloatRange(0, 1),
     default=0.0,
-    help="A query is matched if a window, and at least this share of them, is found. Default: 0.",
+    help="A query is matched only if this share of its windows is found. By default one will do.",
 )
-@where
+@options.where
 @click.option(
     "--by",
     metavar="FIELD",
-    help="A row for each value that is matched, with the value after the name.",
+    help="A row for each group that a query matches. A group is the records with one value.",
 )
 @click.option("--best", is_flag=True, help="With --by, only the groups with the most found.")
 @click.option(
     "--summary",
     metavar="FILE",
-    help="With --by, write for each group how many queries it matched, and was alone best for.",
+    help="With --by, write how many queries each group matched, and how many it alone won.",
 )
 @click.option("--matched", metavar="FILE", multiple=True, help="Copy the matched entries here.")
 @click.option("--unmatched", metavar="FILE", multiple=True, help="Copy the other entries here.")
@@ -50,17 +60,18 @@ from streamfm.cli.runner import run_from
     help="The second reads of the pairs. Then give --matched or --unmatched twice, or once as -.",
 )
 @click.option("--interleaved", is_flag=True, help="Each read is followed by its mate.")
-@click.option("--no-rows", is_flag=True, help="Only split the entries, which is faster.")
-@click.option("--include", metavar="GLOB", multiple=True, help="In folders, read only these.")
-@click.option("--exclude", metavar="GLOB", multiple=True, help="In folders, leave these out.")
+@click.option("--no-rows", is_flag=True, help="Print no rows, which is faster.")
+@options.globs
 @options.query
 @click.argument("more", nargs=-1)
 def screen(**given: Any) -> None:
     """Find how much of each read or document is in the index.
 
-    Prints name, windows of length K, windows found, and their fraction. In DNA both strands are
-    searched, unless --forward-only is given. Entries are copied unchanged, and compressed if the
-    name ends in .gz, .bgz, .bz2, .xz or .zst. A FILE of - is standard output, in place of the rows.
+    A window is K symbols in a row. Prints each query's name, its windows, those found, and their
+    fraction. In DNA both strands are searched, unless --forward-only is given.
+
+    Entries are copied unchanged, and compressed if the name ends in .gz, .bgz, .bz2, .xz or .zst.
+    A FILE of - is standard output, in place of the rows.
 
     PATTERNS may be a folder, and MORE files and folders may follow. --matched and --unmatched are
     then folders, which get the same files in the same formats.
@@ -70,8 +81,8 @@ def screen(**given: Any) -> None:
       streamfm screen host.sfm r1.fq --mate r2.fq -k 31 --unmatched c1.fq --unmatched c2.fq
       streamfm screen host.sfm pairs.fq --interleaved -k 31 --unmatched - | bwa mem -p ref.fa -
       streamfm screen corpus.sfm questions.csv --field question -k 13 --words -w --by source
-      streamfm screen benchmark.sfm corpus/ -k 13 --words -w --no-rows --unmatched clean/
-      streamfm screen genomes.sfm reads.fq.gz -k 31 --by species --best --summary species.tsv
+      streamfm screen benchmark.sfm documents/ -k 13 --words -w --no-rows --unmatched clean/
+      streamfm screen genomes.sfm reads.fq.gz -k 31 --by species --best --summary totals.tsv
     """
     source, mate = given["source"], given["mate"]
     check_patterns(given["target"], source, mate)

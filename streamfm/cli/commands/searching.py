@@ -13,22 +13,26 @@ from streamfm.cli.options import PatternInput, Target, one_standard_input
 from streamfm.cli.runner import run_from
 from streamfm.errors import InputError, printable
 
-#: Further arguments get a message of our own, from `check_patterns`.
-QUERY = {"allow_extra_args": True}
+#: Lets further arguments through, so that `check_patterns` can say what is wrong with them.
+_QUERY = {"allow_extra_args": True}
 _mismatches = click.option(
     "--mismatches", metavar="N", help="Allow up to N substitutions, or N% of each pattern's length."
 )
 _exact_end = click.option(
     "--exact-end", metavar="N", type=click.IntRange(0), help="The last N symbols match exactly."
 )
-_inexact = options.together(
+_differences = options.together(
     _mismatches,
-    click.option("--edits", metavar="N", help="Likewise, with insertions and deletions too."),
     click.option(
-        "--exact-start", metavar="N", type=click.IntRange(0), help="The first N match exactly."
+        "--edits", metavar="N", help="Allow up to N or N% substitutions, insertions and deletions."
+    ),
+    click.option(
+        "--exact-start",
+        metavar="N",
+        type=click.IntRange(0),
+        help="The first N symbols match exactly.",
     ),
     _exact_end,
-    click.option("--best", is_flag=True, help="Only a pattern's hits with the fewest differences."),
     click.option(
         "--degenerate", is_flag=True, help="Let a code such as R, N or X match each of its letters."
     ),
@@ -36,22 +40,16 @@ _inexact = options.together(
         "--equate", metavar="LETTERS", help="Let these letters match each other, as in IL."
     ),
 )
-where = click.option(
-    "--where",
-    metavar="TEST",
-    multiple=True,
-    help="Only in records that pass, as in 'file=*.fna' or 'date>=2024'. May be repeated.",
+_best = click.option(
+    "--best", is_flag=True, help="Only a pattern's hits with the fewest differences."
 )
-whole_words = click.option(
-    "-w", "--whole-words", is_flag=True, help="A match counts only if no word touches it."
-)
-_restricted = options.together(
-    where,
-    whole_words,
+_restrictions = options.together(
+    options.where,
+    options.whole_words,
     click.option("--regex", is_flag=True, help="The patterns are regular expressions, as in RE2."),
 )
-_show = click.option(
-    "--show", metavar="FIELD", multiple=True, help="Add the record's field. May be repeated."
+_whole_record = click.option(
+    "--whole-record", is_flag=True, help="Add the record's text, as grep shows a line."
 )
 _context = click.option(
     "--context",
@@ -60,65 +58,62 @@ _context = click.option(
     help="Add three columns: N symbols on the left, the match, and N on the right.",
 )
 #: The options that only a plain count has.
-_OF_COUNT: tuple[str, ...] = (
-    "mismatches",
-    "edits",
-    "exact_start",
-    "exact_end",
-    "best",
-    "degenerate",
-    "equate",
+_OF_COUNT = (
+    "mismatches edits exact_start exact_end best degenerate equate where whole_words regex by"
 )
-_OF_COUNT += "where", "whole_words", "regex", "by"
 
 
-@click.command(cls=Command, context_settings=QUERY)
-@click.option("--estimate", is_flag=True, help="Print name, lower and upper bound, with no pass.")
+@click.command(cls=Command, context_settings=_QUERY)
+@click.option("--estimate", is_flag=True, help="Print only bounds, which takes no pass.")
 @click.option(
     "--longest-suffix",
     is_flag=True,
     help="Print name, length of the longest suffix that occurs, and its count.",
 )
-@click.option("--by", metavar="FIELD", help="A row for each value: name, group, count, records.")
-@_restricted
-@_inexact
+@click.option("--by", metavar="FIELD", help="Count in each group of records with one value.")
+@_restrictions
+@_differences
+@_best
 @options.query
 def count(estimate: bool, longest_suffix: bool, **given: Any) -> None:
     """Count the occurrences of each pattern.
 
-    Prints name and count, in input order. Overlapping occurrences count. In DNA only the forward
-    strand is searched, unless --both-strands is given.
+    Prints name and count, in input order; with --by, name, group, count and how many of the group's
+    records hold the pattern. Overlapping occurrences count. In DNA only the forward strand is
+    searched, unless --both-strands is given.
 
     \b
       streamfm count genomes.sfm -e GATTACA -e ACGT
       streamfm count genomes.sfm kmers.fa --both-strands --memory 1G
+      streamfm count genomes.sfm primers.fa --degenerate --mismatches 1 --by species
       curl -s https://example.org/corpus.sfm | streamfm count - phrases.txt
     """
     if estimate and longest_suffix:
         raise click.UsageError("give --estimate or --longest-suffix, not both.")
     check_patterns(given["target"], given["source"])
-    for name in _OF_COUNT if estimate or longest_suffix else ():
+    for name in _OF_COUNT.split() if estimate or longest_suffix else ():
         if given[name] not in (None, ()) and given[name] is not False:
             raise click.UsageError(f"--{name.replace('_', '-')} applies only to a plain count.")
     op = "estimate" if estimate else "longest_suffix" if longest_suffix else "count"
     run_from("queries", "answer", {**given, "op": op})
 
 
-@click.command(cls=Command, context_settings=QUERY)
+@click.command(cls=Command, context_settings=_QUERY)
 @click.option("--max-hits", metavar="N", type=click.IntRange(0), help="At most N hits a pattern.")
 @_context
-@click.option("--whole-record", is_flag=True, help="Add the record, as grep shows a line.")
+@_whole_record
 @click.option("--per-record", is_flag=True, help="Only a pattern's first hit in each record.")
-@_show
-@_restricted
-@_inexact
+@options.show
+@_restrictions
+@_differences
+@_best
 @options.query
 def locate(**given: Any) -> None:
     """Say where each pattern occurs, as BED.
 
-    Prints record, start, end, name, differences and strand, by pattern, record and start; --edits
-    adds a CIGAR. Positions are 0-based and half-open. In DNA only the forward strand is searched,
-    unless --both-strands is given.
+    Prints record, start, end, name, differences and strand; --edits adds a CIGAR. Rows are ordered
+    by pattern, record and start. Positions are 0-based and half-open. In DNA only the forward
+    strand is searched, unless --both-strands is given.
 
     \b
       streamfm locate genomes.sfm primers.fa --both-strands > hits.bed
@@ -129,7 +124,7 @@ def locate(**given: Any) -> None:
     run_from("queries", "answer", {**given, "op": "locate"})
 
 
-@click.command(cls=Command, context_settings=QUERY)
+@click.command(cls=Command, context_settings=_QUERY)
 @click.option(
     "--min-length",
     metavar="L",
@@ -143,10 +138,10 @@ def locate(**given: Any) -> None:
     type=click.IntRange(1),
     help="Print a row for each of up to N hits, with record, start there, and strand.",
 )
-@whole_words
+@options.whole_words
 @click.option("--words", is_flag=True, help="--min-length counts words. It implies -w.")
 @_context
-@_show
+@options.show
 @options.query
 def matches(**given: Any) -> None:
     """Find the longest parts of each pattern that occur.
@@ -158,28 +153,28 @@ def matches(**given: Any) -> None:
     \b
       streamfm matches genomes.sfm reads.fq.gz --min-length 31
       streamfm matches corpus.sfm answers.txt --min-length 50 --max-hits 3
-      streamfm matches corpus.sfm answer.txt --min-length 8 --words --context 80 --show url
+      streamfm matches corpus.sfm answers.txt --min-length 8 --words --context 80 --show url
     """
     check_patterns(given["target"], given["source"])
     run_from("queries", "answer", {**given, "op": "matches"})
 
 
-@click.command(cls=Command, context_settings=QUERY)
+@click.command(cls=Command, context_settings=_QUERY)
 @click.option("--all", is_flag=True, help="A record must hold every pattern.")
 @click.option(
     "--not",
     "without",
     metavar="PATTERN",
     multiple=True,
-    help="It must not hold this. May be repeated.",
+    help="A record must not hold this. May be repeated.",
 )
 @click.option("--count", is_flag=True, help="Print only how many records there are.")
-@click.option("--by", metavar="FIELD", help="With --count, a row for each value: group, records.")
+@click.option("--by", metavar="FIELD", help="With --count, count for each value of this field.")
 @click.option("--max-records", metavar="N", type=click.IntRange(0), help="Only the first N.")
-@click.option("--whole-record", is_flag=True, help="Add the record, as grep shows a line.")
-@_show
-@_restricted
-@_inexact
+@_whole_record
+@options.show
+@_restrictions
+@_differences
 @options.query
 def find(without: tuple[str, ...], **given: Any) -> None:
     """List the records that hold any of the patterns.
@@ -208,8 +203,8 @@ def find(without: tuple[str, ...], **given: Any) -> None:
 @_mismatches
 @_exact_end
 @click.option("--sequence", is_flag=True, help="Add the product, from the forward primer on.")
-@_show
-@where
+@options.show
+@options.where
 @click.option("--encoding", metavar="NAME", help="Convert PAIRS from this encoding.")
 @options.as_json
 @options.target
@@ -224,7 +219,7 @@ def amplicons(forward: str | None, reverse: str | None, pairs: str | None, **giv
     --mismatches and --exact-end are for each primer.
 
     \b
-      streamfm amplicons genomes.sfm primers.tsv --mismatches 2 --exact-end 3 --show file
+      streamfm amplicons genomes.sfm pairs.tsv --mismatches 2 --exact-end 3 --show file
       streamfm amplicons genomes.sfm --forward GTGYCAGCMGCCGCGGTAA --reverse GGACTACNVGGGTWTCTAAT
     """
     if (forward is None) != (reverse is None) or (forward is not None and pairs is not None):

@@ -57,11 +57,10 @@ async def screen(
             query = query.checked(backend)
             if query.words and not query.whole_words:
                 console.notice("--words also finds '5 apples' in '15 applesauce'; -w would not")
-            report: Report = (
-                partial(GroupReport, best=given["best"])
-                if isinstance(query, ScreenGroups)
-                else partial(PlainReport, min_fraction=min_fraction)
-            )(
+            kind: Callable[..., Report] = partial(PlainReport, min_fraction=min_fraction)
+            if isinstance(query, ScreenGroups):
+                kind = partial(GroupReport, best=given["best"])
+            report = kind(
                 query=query,
                 console=console,
                 as_json=None if no_rows else as_json,
@@ -78,7 +77,7 @@ async def screen(
             async with aclosing(blocks):
                 first = await anext(blocks, None)  # which settles the format
                 await asyncio.to_thread(copies.start)
-                # A pattern decides for its row if it is the only one, or if any window does.
+                # A search may stop early, unless the fraction is that of several patterns together.
                 is_shared = min_fraction and (files.has_pairs or copies.may_hold_tables)
                 if no_rows and not is_shared and isinstance(query, Screen):
                     query = replace(query, enough=min_fraction)

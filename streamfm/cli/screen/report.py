@@ -134,7 +134,7 @@ class GroupReport(Report):
     """A row for each query and group. An answer may end among the rows of a query."""
 
     best: bool
-    #: The last query so far, its rows so far, and the group and the windows found in its first.
+    #: The latest query, how many rows it has had, and the group and `found` of its first row.
     _open: tuple[int, int, bytes, int] = -1, 0, b"", 0
 
     async def add(self, answer: Answer[Groups]) -> None:
@@ -163,7 +163,7 @@ class GroupReport(Report):
             self._judge(block, first + done, bounds, rows.windows[heads], rows.found[heads] > 0)
 
     def _ranked(self, patterns: Ints, groups: Strings, found: Ints) -> tuple[Ints, Flags]:
-        """Each row's place among its query's, and whether none has more. It adds to the summary."""
+        """Each row's rank within its query, and whether it is a best one. Adds to the summary."""
         pattern, earlier, leader, most = self._open
         heads, goes_on = patterns.searchsorted(patterns), patterns == pattern
         ranks = np.arange(len(patterns)) - heads + earlier * goes_on
