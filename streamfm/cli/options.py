@@ -210,7 +210,8 @@ query = together(
         metavar="FORMAT",
         type=click.Choice(PATTERN_FORMATS),
         default="auto",
-        help=f"One of {', '.join(PATTERN_FORMATS)}. Default: auto.",
+        help=f"One of {', '.join(PATTERN_FORMATS)}. With text the whole file is one pattern. "
+        "Default: auto.",
     ),
     reading("pattern, else text"),
     click.option(

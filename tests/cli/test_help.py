@@ -36,7 +36,7 @@ FILES = {
     "r2.fq": READ % 2,
     "pairs.fq": READ % 1 + READ % 2,
     "documents/a.jsonl": "\n".join(map(json.dumps, ROWS)),
-    **dict.fromkeys(["phrases.txt", "answers.txt"], TEXT),
+    **dict.fromkeys(["phrases.txt", "answers.txt", "essay.txt"], TEXT),
     "questions.csv": f"id,question\nq,{TEXT}\n",
     "takedowns.txt": "a\n",
     "logs/a.log": LOG,

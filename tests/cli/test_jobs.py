@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from tests.cli.conftest import save
+
 
 @pytest.fixture
 def people(cli, tmp_path):
@@ -80,3 +82,25 @@ def test_other_searches_that_cannot_find_anything_say_so(cli, people, tmp_path):
 def test_a_second_id_field_brings_a_warning(cli, people):
     result = cli("count people.sfm people.jsonl --id-field text --id-field id")
     assert result.out == "a\t1\nb\t1\nc\t1\n" and "only the last, 'id', is used" in result.err
+
+
+@pytest.mark.parametrize("padding", [0, 1 << 21], ids=["short", "several chunks"])
+def test_a_whole_file_as_one_pattern(cli, folder, padding):
+    essay = "-" * padding + "so the\r\ncat sat\n\nstill"
+    save({"texts/essay.txt": essay, "texts/other.txt": "no such\nwords here\n", "texts/none": ""})
+    assert cli("build notes -o words.sfm --normalize").code == 0
+    found = cli("matches words.sfm texts/essay.txt --pattern-format text --words --min-length 3")
+    assert found.rows == [["texts/essay.txt", "3", "14", "1"]]
+    split = cli("screen words.sfm texts --pattern-format text --words -k 3 --matched copies")
+    assert [row[:3] for row in split.rows] == [
+        ["texts/essay.txt", "3", "1"],
+        ["texts/none", "0", "0"],
+        ["texts/other.txt", "2", "0"],
+    ]
+    copies = {path.name: path.read_bytes() for path in (folder / "copies").iterdir()}
+    assert copies == {"essay.txt": essay.encode(), "other.txt": b"", "none": b""}
+
+
+def test_a_whole_file_as_one_sequence(cli):
+    save({"bare": "  1 GATTA CAGAT\n 11 TACA\n"})
+    assert cli("count dna.sfm bare --pattern-format text").out == "bare\t1\n"

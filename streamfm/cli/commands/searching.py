@@ -153,7 +153,7 @@ def matches(**given: Any) -> None:
     \b
       streamfm matches genomes.sfm reads.fq.gz --min-length 31
       streamfm matches corpus.sfm answers.txt --min-length 50 --max-hits 3
-      streamfm matches corpus.sfm answers.txt --min-length 8 --words --context 80 --show url
+      streamfm matches corpus.sfm essay.txt --pattern-format text --min-length 8 --words --show url
     """
     check_patterns(given["target"], given["source"])
     run_from("queries", "answer", {**given, "op": "matches"})

@@ -22,7 +22,7 @@ class Format(NamedTuple):
 FORMATS = {
     "fasta": Format("FASTA", "fa fasta fas fna faa ffn frn fsa mfa", FASTA, FASTA),
     "fastq": Format("FASTQ", "fq fastq", FASTQ, FASTQ),
-    "text": Format("text", "md markdown eml mbox", WHOLE_FILE, None),
+    "text": Format("text", "md markdown eml mbox", WHOLE_FILE, WHOLE_FILE),
     "lines": Format("plain lines", "", RECORD_LINES, PATTERN_LINES),
     "jsonl": Format("JSON Lines", "jsonl ndjson", JSON_LINES, JSON_LINES),
     "genbank": Format("GenBank", "gb gbk gbff genbank gpff", FLAT_FILE, FLAT_FILE),

@@ -67,7 +67,7 @@ def _check_options(document: Document, format: str) -> None:
 
 
 def _whole_file(document: Document) -> Iterator[Parsed]:
-    """A file as one record, named by its path. A sequence loses its blanks and numbers."""
+    """A file as one record or pattern, named by its path. A sequence loses blanks and numbers."""
     no_bytes, starts = np.empty(0, np.uint8), np.zeros(1, np.int64)
     names, is_sequence = (
         Strings.of([os.fsencode(document.name)]),
@@ -78,5 +78,8 @@ def _whole_file(document: Document) -> Iterator[Parsed]:
     for chunk in chain([next(chunks, b"")], chunks):
         content = chunk.translate(None, dropped) if is_sequence else chunk
         text = np.frombuffer(bytearray(content), np.uint8)
-        yield Parsed(text, starts, names, starts + 1, no_bytes, starts, unfinished=True)
+        entry = np.frombuffer(bytearray(chunk if document.reading.keep_entries else b""), np.uint8)
+        yield Parsed(text, starts, names, starts + 1, entry, starts, unfinished=True)
         starts, names = starts[:0], _NO_NAMES
+    if document.reading.for_patterns:
+        yield Parsed(no_bytes, starts, names, starts, no_bytes, starts, unfinished=False)
