@@ -53,7 +53,8 @@ BUILDS = [
 
 
 def examples(name):
-    return re.findall(r"(?m)^ +(.*\bstreamfm .*)$", COMMANDS[name].help.partition("\b")[2])
+    lines = COMMANDS[name].help.partition("\b")[2].partition("\n\n")[0].splitlines()
+    return [line.strip() for line in lines if "streamfm " in line]
 
 
 @pytest.fixture(scope="module")
