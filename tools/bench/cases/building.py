@@ -121,28 +121,27 @@ def threads(bench: Bench) -> Iterator[Row]:
 
 
 def dask(bench: Bench) -> Iterator[Row]:
-    """Two one-thread Dask workers against one, on *lines* in 8 shards."""
+    """Two one-thread Dask workers against one, on *lines* in shards."""
     check(len(TWO_CORES) == 2, "there are two cores")
     lines, folder = data.lines(bench), bench.scratch / "parts"
     folder.mkdir()
     run(["split", f"--number=l/{_SHARDS}", *lines.files, folder / "part-"])
     text = Text("lines in parts", tuple(sorted(folder.iterdir())), "text")
-    largest = max(file.stat().st_size for file in text.files)
+    smallest = min(file.stat().st_size for file in text.files)
     patterns, builds, counts = drawn(bench, lines, bench.scaled(300_000), 30), [], []
     for cores in (TWO_CORES[1:], TWO_CORES):
         with _cluster(bench, cores) as address:
             options = "--scheduler", address, "--threads", 1, "--shard-size"
             small = Text("small", (Path(__file__), Path(data.__file__)), "text")
             bench.measure(ours.build(small, "shards", *options, 1), once=True)  # loads the kernels
-            command = ours.build(text, "shards", *options, largest)
+            command = ours.build(text, "shards", *options, smallest)
             builds.append(bench.measure(command, cores=cores, once=True))
             shards = builds[-1].folder / "shards"
-            check(ours.info(shards)["shards"] == _SHARDS, f"there are {_SHARDS} shards")
             command = ours.query("count", shards, patterns, "--scheduler", address, *STREAMED)
             counts.append(bench.measure(command, cores=cores))
         check_by_scan(patterns, column(counts[-1].output))
     for work, (one, two) in [
-        (f"Build *lines* as {_SHARDS} shards, on two Dask workers", builds),
+        (f"Build *lines* as {ours.info(shards)['shards']} shards, on two Dask workers", builds),
         (f"Count {patterns.kind} in them, streamed", counts),
     ]:
         yield Row("upkeep", [work, seconds(two), f"on one: {seconds(one)}"])

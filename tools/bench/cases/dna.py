@@ -68,7 +68,8 @@ def _check_matches(patterns: Patterns, runs: Runs, theirs: set[Match]) -> None:
     found = set(rows)
     check(rows and rows == sorted(found), "our matches are in order, and each is given once")
     disputed = sorted(found ^ theirs)
-    check(len(disputed) <= len(theirs) / 10, "nearly all our matches are bwa's")
+    spans = {match[:3] for match in found} ^ {match[:3] for match in theirs}
+    check(len(spans) <= len(theirs) / 20, "nearly all our matches are bwa's")
 
     def count(read: int, start: int, end: int) -> int:
         if start < 0 or end > patterns.length:

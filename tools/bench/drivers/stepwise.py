@@ -19,7 +19,7 @@ import uvloop
 from streamfm import open_index
 from streamfm.arrays import Ints, Strings
 from streamfm.format import bwt, tables
-from streamfm.format.sections import PAGE_PIECES, Kind
+from streamfm.format.header import PAGE_PIECES, Kind
 from streamfm.format.pieces import page_ranges, piece_ranges
 from streamfm.format.tables import place_of
 from streamfm.index.public import session_of
