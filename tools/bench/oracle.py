@@ -1,6 +1,7 @@
 """Checks answers against a peer's, or against a scan of the text that uses no index."""
 
 import re
+from collections import defaultdict
 from itertools import islice
 from pathlib import Path
 
@@ -51,24 +52,24 @@ def check_hits(patterns: Patterns, bed: Path) -> None:
 
 def check_cigars(patterns: Patterns, bed: Path) -> None:
     """Checks for a sample of hits that the CIGAR turns the pattern into the text."""
-    records, rows = dict(patterns.text.records()), np.asarray(patterns.rows)
-    hits = table(bed)
+    records, rows, hits = defaultdict(list), np.asarray(patterns.rows), table(bed)
+    for name, record in patterns.text.records():
+        records[name].append(record)  # *16S* repeats some names
     for record, start, end, name, edits, strand, cigar in hits[:: len(hits) // _ALIGNED_HITS + 1]:
         steps = b"".join(kind * int(n) for n, kind in re.findall(rb"(\d+)(\D)", cigar))
-        pattern = rows[int(name)]
-        pattern = (reverse_complement(pattern) if strand == b"-" else pattern).tobytes()
-        text = records[record][int(start) : int(end)].tobytes()
-        kept = []
-        for side, its_steps in [
-            (pattern, steps.replace(b"D", b"")),
-            (text, steps.replace(b"I", b"")),
-        ]:
-            check(len(side) == len(its_steps), "each CIGAR spans its pattern and its hit")
-            kept.append(
-                [base for base, step in zip(side, its_steps, strict=True) if step == ord("=")]
-            )
-        check(kept[0] == kept[1], "the bases that a CIGAR calls equal are equal")
-        check(len(steps) - len(kept[0]) == int(edits), "each CIGAR has its hit's edits")
+        pattern = reverse_complement(rows[int(name)]) if strand == b"-" else rows[int(name)]
+        kept = _equal_bases(pattern, steps.replace(b"D", b""))
+        texts = (bases[int(start) : int(end)] for bases in records[record])
+        same = (_equal_bases(text, steps.replace(b"I", b"")) == kept for text in texts)
+        check(kept and any(same), "the bases that a CIGAR calls equal are equal")
+        check(len(steps) - len(kept) == int(edits), "each CIGAR has its hit's edits")
+
+
+def _equal_bases(bases: Bytes, steps: bytes) -> bytes | None:
+    """Those that the steps call equal, or None if the steps do not span them."""
+    if len(bases) != len(steps):
+        return None
+    return bases[np.frombuffer(steps, np.uint8) == ord("=")].tobytes()
 
 
 def check_equal(ours: Ints, theirs: Ints, whose: str) -> None:

@@ -32,7 +32,7 @@ _K, _EDITS = 31, 3
 _SIZES = [10**power for power in range(7)]
 #: The largest batch of each baseline that is worth the wait. Random access treats each pattern
 #: alone, so it grows along a straight line. Lock-step does not, and is measured throughout.
-_LARGEST = {"lock-step": _SIZES[-1], "random-access": 10}
+_LARGEST = {"lock-step": _SIZES[-1], "random access": 10}
 
 
 def capped_count(bench: Bench) -> Iterator[Row]:

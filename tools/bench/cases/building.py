@@ -49,8 +49,8 @@ def _built(text: Text, program: str, runs: Runs, cap: float = float("inf")) -> R
 
 def first_use(bench: Bench) -> Iterator[Row]:
     """The README's first three commands, with no kernel compiled and once more."""
-    command = ours.first_commands(CURRENT.with_kernels(bench.scratch / "kernels"))
-    first, again = (bench.afresh(bench.scratch).measure(command, once=True) for _ in range(2))
+    first = bench.measure(ours.first_commands(CURRENT.with_kernels("kernels")), once=True)
+    again = bench.measure(ours.first_commands(CURRENT.with_kernels(first.folder / "kernels")))
     check_equal(column(first.output)[:2], [2, 0], "the README")
     work = "The README's first three commands, which compile their kernels"
     yield Row("upkeep", [work, seconds(first), f"the next time: {seconds(again)}"])
