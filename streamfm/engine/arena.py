@@ -4,9 +4,6 @@ The arena has two regions. A run's requests stay in the first if they fit. Other
 in the second, and written to scratch in order of bucket. A section is then served a *slab* at a
 time: as many buckets as fit the second region, with every spilled run's blocks for them. That is a
 distribution sort, with one read and one write for each run and slab.
-
-Each bucket of a spilled run has a checksum. Reading it back must bring that to zero, before a
-kernel sees its requests.
 """
 
 from __future__ import annotations
@@ -22,9 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfm.arrays import NO_INTS, Bytes, FreeList, Ints, offsets_of, runs
-from streamfm.errors import StorageError
+from streamfm.engine.spilled import SpilledRun, Values
 from streamfm.format.sections import Section
-from streamfm.jit import lean_kernel, multiply_high, unsigned
 from streamfm.scratch.space import Scratch
 from streamfm.search.requests import (
     BLOCKS,
@@ -39,14 +35,12 @@ from streamfm.search.requests import (
     Links,
     RequestWriter,
     close_blocks,
-    prefetch_block,
 )
 
 MAX_BUCKETS = 1024
 _UNIT = 1 << MAX_BLOCK_SHIFT  # slots; space is lent in whole blocks of the largest size
 _HEADROOM = 1.3  # over the requests that a run is expected to file
-_COPY_SLOTS = 1 << 15  # between a run and scratch at a time: half a megabyte
-_MIXER = 0x2545F4914F6CDD1D
+_MOST_RUN_SLOTS = 1 << 27  # of a spilled run, whose offsets have 32 bits
 
 
 class Filed(NamedTuple):
@@ -58,13 +52,9 @@ class Filed(NamedTuple):
     slots: int
 
 
-@dataclass
-class _Run:
-    lent: range  # slots of the arena or, if spilled, bytes of scratch
-    block_shift: int
-    owners: NDArray[np.uint16] | None = None  # in memory: per block, its bucket
-    directory: Ints = field(default_factory=lambda: NO_INTS)  # spilled: each bucket's first block
-    checksums: Ints = field(default_factory=lambda: NO_INTS)  # spilled: per bucket
+class _KeptRun(NamedTuple):
+    lent: range  # units of the arena
+    owners: NDArray[np.uint16]  # per block, its bucket
 
 
 @dataclass
@@ -75,7 +65,7 @@ class Asked:
     bucket_shift: int  #: keys in a bucket, likewise
     block_shift: int
     wanted: Bytes  #: per piece, whether any request asks for it
-    runs: dict[int, _Run] = field(default_factory=dict)  #: by ticket
+    runs: dict[int, _KeptRun | SpilledRun] = field(default_factory=dict)  #: by ticket
 
     @classmethod
     def empty(cls, section: Section, chunk_pieces: int, run_requests: int) -> Asked:
@@ -115,8 +105,16 @@ class Blocks(NamedTuple):
         return cls(np.concatenate([NO_INTS, *numbers])[order], directory)
 
 
-#: The spilled runs whose blocks are in memory together, each with its first slot there.
-Slab = list[tuple[_Run, int]]
+class Placed(NamedTuple):
+    """Where the requests of a spilled run for some buckets are laid out."""
+
+    run: SpilledRun
+    slot: int
+    blocks: Ints  #: per bucket
+
+
+#: The spilled runs whose blocks are in memory together.
+Slab = list[Placed]
 
 
 class Arena:
@@ -126,11 +124,15 @@ class Arena:
         """The last `transit` slots are the second region, which each thread has two parts of."""
         self.slots, self._scratch = slots, scratch
         units = min(len(slots) // 2, SLOT) // _UNIT
-        self._transit_units = min(transit // _UNIT, units) // (2 * threads)  # units in one part
+        part = min(transit // _UNIT, units) // (2 * threads)
+        self._transit_units = min(part, _MOST_RUN_SLOTS // _UNIT)
         self._kept_units = units - 2 * threads * self._transit_units
         self._kept, self._transit = FreeList(0, self._kept_units), FreeList(self._kept_units, units)
         self._transit_slots = range(self._kept_units * _UNIT, units * _UNIT)
-        self._runs: dict[int, tuple[Asked, _Run]] = {}
+        # A slab leaves the end of that region for a byte for each of its slots.
+        self._slab_slots = self._transit_slots[: len(self._transit_slots) * 15 // 16]
+        self._sizes = slots[2 * self._slab_slots.stop :].view(np.uint8)
+        self._runs: dict[int, tuple[Asked, _KeptRun | SpilledRun]] = {}
         self._tickets, self._lock = count(), threading.Lock()
         self._booked, self._refused = 0.0, False
         self._capacity = (
@@ -178,7 +180,12 @@ class Arena:
             self._booked -= requests
 
     def file(
-        self, asked: Asked, steps: int, expected: int, fill: Callable[[RequestWriter], None]
+        self,
+        asked: Asked,
+        values: Values,
+        steps: int,
+        expected: int,
+        fill: Callable[[RequestWriter], None],
     ) -> Filed | None:
         """Has `fill` file a run's requests, again if they overflow. None if there is no space."""
         padding = min(expected, asked.buckets) << asked.block_shift
@@ -205,17 +212,20 @@ class Arena:
         owners, links, order = writer.owners[:blocks].copy(), writer.links, np.empty(0, np.uint32)
         links[used : used + LOOKAHEAD] = 0
         links.resize(used + LOOKAHEAD, refcheck=False)
-        run: _Run | None
+        run: _KeptRun | SpilledRun
         if region is self._kept:
             keep = ((blocks << asked.block_shift) + MOST_SLOTS) // _UNIT + 1
             region.give_back(lent[keep:])
-            run = _Run(lent[:keep], asked.block_shift, owners)
+            run = _KeptRun(lent[:keep], owners)
         else:
             order = np.argsort(owners, kind="stable").astype(np.uint32)
-            run = self._spill(asked, writer.slots, owners, order)
+            form = values.form(asked.bucket_shift, asked.block_shift)
+            run = SpilledRun(self._scratch, form, values, owners[order])
+            written = run.write(writer.slots, order)
             region.give_back(lent)
-        if run is None:
-            return None
+            if not written:
+                self._refused = True
+                return None
         asked.runs[ticket := next(self._tickets)] = run
         self._runs[ticket] = asked, run
         return Filed(ticket, links, order, (blocks << asked.block_shift) - unused)
@@ -224,13 +234,13 @@ class Arena:
     def answers(self, filed: Filed) -> Iterator[Answers]:
         """A run's answers, which are freed at the end of the block."""
         _, run = self._runs[filed.ticket]
-        if run.owners is not None:
+        if isinstance(run, _KeptRun):
             yield Answers(self._slots_of(run.lent), filed.links)
             self.release(filed)
             return
         lent = self._transit.take(self._transit_units)
         assert lent
-        self._read_back(run, filed.order, slots := self._slots_of(lent))
+        run.read_back(filed.order, slots := self._slots_of(lent))
         self.release(filed)
         yield Answers(slots, filed.links)
         self._transit.give_back(lent)
@@ -239,13 +249,16 @@ class Arena:
         """Frees a run's requests."""
         asked, run = self._runs.pop(filed.ticket)
         del asked.runs[filed.ticket]
-        (self._scratch if run.owners is None else self._kept).give_back(run.lent)
+        if isinstance(run, _KeptRun):
+            self._kept.give_back(run.lent)
+        else:
+            run.free()
 
     def close(self) -> None:
         """Frees the scratch space of a job that was abandoned."""
         for _, run in self._runs.values():
-            if run.owners is None:
-                self._scratch.give_back(run.lent)
+            if isinstance(run, SpilledRun):
+                run.free()
         self._runs.clear()
 
     def kept_blocks(self, asked: Asked) -> Blocks:
@@ -253,52 +266,46 @@ class Arena:
         runs = [
             (run.lent.start * _UNIT, run.owners)
             for run in asked.runs.values()
-            if run.owners is not None
+            if isinstance(run, _KeptRun)
         ]
         numbers = [(first >> asked.block_shift) + np.arange(len(owners)) for first, owners in runs]
         return Blocks.of(numbers, [owners for _, owners in runs], asked.buckets)
 
     def slabs(self, asked: Asked) -> Iterator[tuple[range, list[Slab]]]:
         """Cuts the buckets into ranges. Each has one slab, or several if one bucket overflows."""
-        spilled = [run for run in asked.runs.values() if run.owners is None]
-        totals = sum((run.directory for run in spilled), np.zeros(asked.buckets + 1, np.int64))
-        region = self._transit_slots
+        spilled = [run for run in asked.runs.values() if isinstance(run, SpilledRun)]
+        every, region = np.arange(asked.buckets + 1), self._slab_slots
+        totals = sum((run.blocks_before(every) for run in spilled), 0 * every)
         for first, last in runs(totals << asked.block_shift, len(region)):
             slabs: list[Slab] = [[]]
             slot = region.start
             for run in spilled:
-                if size := int(run.directory[last] - run.directory[first]) << asked.block_shift:
+                blocks = np.diff(run.blocks_before(every[first : last + 1]))
+                if size := int(blocks.sum()) << asked.block_shift:
                     if slot + size > region.stop:
                         slabs, slot = [*slabs, []], region.start
-                    slabs[-1].append((run, slot))
+                    slabs[-1].append(Placed(run, slot, blocks))
                     slot += size
             yield range(first, last), slabs
 
     def slab_blocks(self, asked: Asked, buckets: range, slab: Slab) -> Blocks:
         """The blocks of a slab, once it is loaded."""
         names = np.arange(buckets.start, buckets.stop, dtype=np.uint16)
-        owners = [
-            names.repeat(np.diff(run.directory[buckets.start : buckets.stop + 1]))
-            for run, _ in slab
-        ]
-        firsts = [slot >> asked.block_shift for _, slot in slab]
-        numbers = [first + np.arange(len(own)) for first, own in zip(firsts, owners, strict=True)]
+        owners = [names.repeat(placed.blocks) for placed in slab]
+        firsts = [placed.slot >> asked.block_shift for placed in slab]
+        numbers = [first + np.arange(len(some)) for first, some in zip(firsts, owners, strict=True)]
         return Blocks.of(numbers, owners, asked.buckets)
 
-    def move(self, buckets: range, placed: tuple[_Run, int], *, load: bool) -> None:
-        """Loads one run's part of a slab, or writes it back."""
-        run, slot = placed
-        first, last = run.directory.item(buckets.start), run.directory.item(buckets.stop)
-        slots = self.slots[2 * slot : 2 * (slot + ((last - first) << run.block_shift))]
-        offset = run.lent.start + (first << run.block_shift) * SLOT_BYTES
-        if load:
-            self._scratch.read(offset, slots.data)
-        sign = -1 if load else 1
-        _add_checksums(slots, first, run.block_shift, run.directory, run.checksums, sign)
-        if not load:
-            self._scratch.write(offset, slots.data)
-        elif np.count_nonzero(run.checksums[buckets.start : buckets.stop]):
-            raise self._scratch.damage()
+    def load(self, buckets: range, placed: Placed) -> None:
+        """Loads one run's part of a slab."""
+        placed.run.load(buckets, *self._place(placed.slot))
+
+    def store(self, buckets: range, again: bool, placed: Placed) -> None:
+        """Writes the answers of one run's part of a slab. It may have been loaded before."""
+        placed.run.store(buckets, *self._place(placed.slot), again=again)
+
+    def _place(self, slot: int) -> tuple[Ints, Bytes]:
+        return self.slots[2 * slot :], self._sizes[slot - self._slab_slots.start :]
 
     def _slots_of(self, units: range) -> Ints:
         return self.slots[2 * _UNIT * units.start : 2 * _UNIT * units.stop]
@@ -317,73 +324,3 @@ class Arena:
             asked.bucket_shift,
             asked.block_shift,
         )
-
-    def _spill(
-        self, asked: Asked, slots: Ints, owners: NDArray[np.uint16], order: Links
-    ) -> _Run | None:
-        shift = asked.block_shift
-        if (lent := self._scratch.take((len(order) << shift) * SLOT_BYTES)) is None:
-            self._refused = True
-            return None
-        directory = offsets_of(np.bincount(owners, minlength=asked.buckets))
-        run = _Run(lent, shift, None, directory, np.zeros(asked.buckets, np.int64))
-        try:
-            for first, blocks, buffer in _in_buffers(order, shift):
-                _copy_blocks(slots, blocks, shift, buffer, True)
-                _add_checksums(buffer, first, shift, directory, run.checksums, 1)
-                self._scratch.write(lent.start + (first << shift) * SLOT_BYTES, buffer.data)
-        except StorageError:
-            self._scratch.give_back(lent)
-            raise
-        return run
-
-    def _read_back(self, run: _Run, order: Links, slots: Ints) -> None:
-        shift = run.block_shift
-        for first, blocks, buffer in _in_buffers(order, shift):
-            self._scratch.read(run.lent.start + (first << shift) * SLOT_BYTES, buffer.data)
-            _add_checksums(buffer, first, shift, run.directory, run.checksums, -1)
-            _copy_blocks(slots, blocks, shift, buffer, False)
-        if run.checksums.any():
-            raise self._scratch.damage()
-
-
-def _in_buffers(order: Links, shift: int) -> Iterator[tuple[int, Links, Ints]]:
-    """A run's blocks a few at a time: the place of the first, their numbers, and a buffer."""
-    buffer = np.empty(2 * min(_COPY_SLOTS, len(order) << shift), np.int64)
-    for first in range(0, len(order), _COPY_SLOTS >> shift):
-        blocks = order[first : first + (_COPY_SLOTS >> shift)]
-        yield first, blocks, buffer[: 2 * (len(blocks) << shift)]
-
-
-@lean_kernel
-def _copy_blocks(slots: Ints, blocks: Links, shift: int, buffer: Ints, outwards: bool) -> None:
-    words = 2 << shift
-    for number in range(len(blocks)):
-        prefetch_block(slots, int(blocks[min(number + 3, len(blocks) - 1)]) << shift)
-        own, other = int(blocks[number]) * words, number * words
-        if outwards:
-            for word in range(words):
-                buffer[unsigned(other + word)] = slots[unsigned(own + word)]
-        else:
-            for word in range(words):
-                slots[unsigned(own + word)] = buffer[unsigned(other + word)]
-
-
-@lean_kernel
-def _add_checksums(
-    slots: Ints, first: int, shift: int, directory: Ints, checksums: Ints, sign: int
-) -> None:
-    """Adds the checksums of a run's blocks from `first` to those of their buckets, or subtracts.
-
-    A block's is Fletcher's two sums, mixed with its place in the run.
-    """
-    bucket = 0
-    for block in range(len(slots) >> (shift + 1)):
-        plain = weighted = first + block + 1
-        for word in range(block << (shift + 1), (block + 1) << (shift + 1)):
-            plain += slots[unsigned(word)]
-            weighted += plain
-        while directory[unsigned(bucket + 1)] <= first + block:
-            bucket += 1
-        mixed = multiply_high(plain, _MIXER) ^ (weighted * _MIXER + 2 * plain)
-        checksums[unsigned(bucket)] += sign * mixed

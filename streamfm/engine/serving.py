@@ -59,10 +59,10 @@ async def serve(store: Store, arena: Arena, section: Section, asked: Asked, gath
     async with aclosing(store.chunks(section, pieces, places)) as chunks:
         for buckets, slabs, number in plan:
             # If one bucket takes several slabs, each of its chunks meets them all.
-            for _ in range(number if len(slabs) > 1 else 1):
+            for visit in range(number if len(slabs) > 1 else 1):
                 one = [await anext(chunks)] if len(slabs) > 1 else None
                 for slab in slabs:
-                    await workers.each(partial(arena.move, buckets, load=True), slab)
+                    await workers.each(partial(arena.load, buckets), slab)
                     sources = [kept] if slab is slabs[0] else []
                     if slab:
                         sources.append(arena.slab_blocks(asked, buckets, slab))
@@ -71,7 +71,7 @@ async def serve(store: Store, arena: Arena, section: Section, asked: Asked, gath
                         await workers.each(use, one)
                     else:
                         await workers.map(use, _first(chunks, number))
-                    await workers.each(partial(arena.move, buckets, load=False), slab)
+                    await workers.each(partial(arena.store, buckets, visit > 0), slab)
 
 
 def _requests_for(arena: Arena, asked: Asked, blocks: Blocks, pieces: Ints) -> ChunkRequests:

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamfm.arrays import NO_INTS, Ints, offsets_of, runs
 from streamfm.engine.arena import Filed
+from streamfm.engine.spilled import Values
 from streamfm.engine.tasks import Context, Share, Wait, Work
 from streamfm.format.sections import Kind, Section
 from streamfm.jit import leading_zeros, lean_kernel, unsigned
@@ -211,8 +212,9 @@ class Search(Work):
             else:
                 refine_from_answers(run.lanes, bounds, answers, level, following, writer, workspace)
 
+        values = Values(context.table, finer, context.head.lookup.columns)
         filed = context.arena.file(
-            context.asked_of(section), steps, int(run.booked) + spare // 4, fill
+            context.asked_of(section), values, steps, int(run.booked) + spare // 4, fill
         )
         if (
             filed

@@ -19,6 +19,7 @@ import numpy as np
 from streamfm.arrays import Ints
 from streamfm.engine.arena import Arena, Asked, Filed
 from streamfm.engine.costs import CostModel
+from streamfm.engine.spilled import Values
 from streamfm.format.sections import Kind, Section
 from streamfm.search.direct import Decoded
 from streamfm.search.head import Head, Table
@@ -128,9 +129,8 @@ class Ask(Work):
             keys = slice(self._first, self._first + count)
             if not arena.book(count):
                 break
-            new = arena.file(
-                context.asked_of(self.section), count, count, partial(file_keys, self.keys[keys])
-            )
+            asked, fill = context.asked_of(self.section), partial(file_keys, self.keys[keys])
+            new = arena.file(asked, Values(context.table), count, count, fill)
             if new is None:
                 arena.unbook(count)
                 break

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import pickle
 import weakref
 from collections.abc import Sequence
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from xxhash import xxh3_64_intdigest
@@ -14,6 +15,7 @@ from streamfm.arrays import offsets_of
 from streamfm.scratch.space import Scratch
 
 T = TypeVar("T")
+_FEW = 1 << 10
 
 
 class Buffers:
@@ -45,6 +47,18 @@ class Buffers:
         return buffer
 
 
+class _Narrowing(pickle.Pickler):
+    """Pickles each large array of integers in the narrowest type that holds its values."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is np.ndarray and value.dtype == np.int64 and value.size > _FEW:
+            least, most = value.min(), value.max()
+            for kind in np.int8, np.int16, np.int32:
+                if np.iinfo(kind).min <= least and most <= np.iinfo(kind).max:
+                    return np.asarray, (value.astype(kind), np.int64)
+        return NotImplemented
+
+
 class Spillable(Generic[T]):
     """A value that is not needed for a while, so that its arrays may leave memory."""
 
@@ -59,7 +73,8 @@ class Spillable(Generic[T]):
         """Moves the arrays out of memory if scratch has room, and says whether they are out."""
         if self._arrays is None:
             arrays: list[pickle.PickleBuffer] = []
-            self._shell = pickle.dumps(self._value, 5, buffer_callback=arrays.append)
+            _Narrowing(shell := io.BytesIO(), 5, buffer_callback=arrays.append).dump(self._value)
+            self._shell = shell.getvalue()
             self._arrays = Buffers.write(scratch, [array.raw() for array in arrays])
             self._value = self._value if self._arrays is None else None
         return self._arrays is not None

@@ -33,7 +33,7 @@ from streamfm.search.requests import (
     prefetch_answer,
     samples_in,
     windows_of,
-    with_slots,
+    with_extent,
 )
 from streamfm.search.together import (
     END_HIGH,
@@ -97,7 +97,7 @@ def _ask_shared(
     last = column * level.stride + cell_of(bounds.end_high, level)
     if key <= last <= last_key(key, following.most, level):
         writer.links[unsigned(at)] = file_request(
-            writer, key, with_slots(payload, last - key, level)
+            writer, key, with_extent(payload, last - key, level)
         )
     else:
         writer.links[unsigned(at)] = writer.tally[LINKS] | WINDOW_GOES_ON

@@ -3,8 +3,10 @@
 A request asks for some consecutive keys of one piece. It takes a *slot* of two words for every few
 keys, and gather overwrites each of its slots with the answer for those:
 
-    asked      | 0 | key                        |   | sample | more slots | column |
+    asked      | 0 | key                        |   | sample | extent | column |
     answered   | 1 | value: 48 | key's low 15   |   | counts, or mask              |
+
+Its *extent* tells how many more slots it has, and how many bytes of its last word it can spare.
 
 Requests are made in the order of their steps, and filed at once by *bucket*, a range of keys. A
 bucket takes its slots a *block* at a time from one pool. A *link* per step says where its request
@@ -30,10 +32,8 @@ Links = NDArray[np.uint32]
 SLOT_BYTES = 16
 MAX_BLOCK_SHIFT = 5  #: a block is at most 32 slots, or eight cache lines
 MOST_SLOTS = 8  #: of one request
-COLUMN_BITS, SAMPLE_SHIFT = (
-    8,
-    11,
-)  #: in a request's second word, the column ends and the sample starts
+COLUMN_BITS, EXTENT_BITS = 8, 6
+SAMPLE_SHIFT = COLUMN_BITS + EXTENT_BITS
 LOOKAHEAD = LANE  #: links from the answer that is read to the one that is prefetched
 
 #: A step's link with either flag points to further links, for one window or for two. Among those
@@ -44,7 +44,7 @@ SLOT = WINDOW_GOES_ON - 1
 #: The fields of `RequestWriter.tally`.
 BLOCKS, LINKS, FULL = range(3)
 
-_ANSWERED = -1 << 63
+ANSWERED = -1 << 63  #: the flag in an answer's first word
 _LOW_BITS = 15
 _LOW = (1 << _LOW_BITS) - 1
 
@@ -83,9 +83,18 @@ class ChunkRequests(NamedTuple):
 
 
 @inline
-def with_slots(payload: int, offset: int, level: Level) -> int:
-    """Adds the count of further slots to a payload, for a last key `offset` beyond the first."""
-    return payload | (slot_of(offset, level) << COLUMN_BITS)
+def with_extent(payload: int, offset: int, level: Level) -> int:
+    """Adds the extent to a payload, for a last key `offset` beyond the first."""
+    more = slot_of(offset, level)
+    keys = (offset + 1 - (more & 7) * (level.cover & 127)) & 127  # narrow, so that it vectorises
+    spare_bits = 64 - keys * (level.width & 127)
+    return payload | (more | spare_bits & 56) << COLUMN_BITS
+
+
+@inline
+def last_slot_bytes(payload: int) -> int:
+    """How many bytes of the second word of its last slot a request needs."""
+    return 8 - (payload >> (COLUMN_BITS + 3) & 7)
 
 
 @inline
@@ -115,7 +124,7 @@ def _close_block(writer: RequestWriter, slot: int) -> int:
     """Marks a block's unused slots as answered, so that gather skips them. Returns their number."""
     end = slot
     while end & ((1 << writer.block_shift) - 1):
-        writer.slots[unsigned(2 * end)] = _ANSWERED
+        writer.slots[unsigned(2 * end)] = ANSWERED
         end += 1
     return end - slot
 
@@ -137,7 +146,7 @@ def file_window(
             writer.tally[FULL] = 1
             break
         end = max(min(last, last_key(key, most, level)), key)
-        slot = file_request(writer, key, with_slots(payload, end - key, level))
+        slot = file_request(writer, key, with_extent(payload, end - key, level))
         writer.links[unsigned(link)] = slot | (WINDOW_GOES_ON if end < last else 0)
         key, link = end + 1, link + 1
         if key > last:
@@ -170,9 +179,15 @@ def collect(answers: Answers, out: Ints) -> None:
 
 
 @inline
+def answer_word(key: int, value: int) -> int:
+    """The first word of an answer."""
+    return ANSWERED | (value << _LOW_BITS) | (key & _LOW)
+
+
+@inline
 def value_in(answer: int) -> int:
     """The value in the first word of an answer."""
-    return shift_right(answer & ~_ANSWERED, _LOW_BITS)
+    return shift_right(answer & ~ANSWERED, _LOW_BITS)
 
 
 @inline
@@ -266,7 +281,7 @@ def request_at(requests: ChunkRequests, slot: int) -> tuple[int, int]:
 @inline
 def answer(requests: ChunkRequests, slot: int, key: int, value: int, word: int) -> None:
     """Overwrites a request with its answer."""
-    requests.slots[unsigned(2 * slot)] = _ANSWERED | (value << _LOW_BITS) | (key & _LOW)
+    requests.slots[unsigned(2 * slot)] = answer_word(key, value)
     requests.slots[unsigned(2 * slot + 1)] = word
 
 

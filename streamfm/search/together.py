@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 
 from streamfm.arrays import Ints, cache_aligned
 from streamfm.jit import inline, load_word, prefetch, shift_right, unsigned
-from streamfm.search.bounds import Level, lower_bound, slot_of, upper_bound, within
+from streamfm.search.bounds import Level, lower_bound, upper_bound, within
 from streamfm.search.head import Table, value_above
 from streamfm.search.lanes import LANE, Lanes
 from streamfm.search.requests import (
-    COLUMN_BITS,
     SAMPLE_SHIFT,
     SLOT,
     Answers,
@@ -28,6 +27,7 @@ from streamfm.search.requests import (
     file_request,
     last_key,
     samples_in,
+    with_extent,
 )
 
 _PITCH = LANE + 8  # so that the rows fall into different sets of the cache
@@ -170,11 +170,9 @@ def _map(lanes: Lanes, size: int, workspace: Ints, level: Level, following: Next
         wide = (key + cells > last_key(key, following.most, finer)) | (cells < 0)
         unusual = _OTHER * (wide | (gap > following.close)) | workspace[unsigned(_UNUSUAL + n)]
         workspace[unsigned(_UNUSUAL + n)] = _STOPPED if high - low < lanes.least else unusual
-        sample, more = workspace[unsigned(_LOW_BEFORE + n)], slot_of(cells, finer)
+        payload = (workspace[unsigned(_LOW_BEFORE + n)] << SAMPLE_SHIFT) | column
         workspace[unsigned(_KEY + n)] = key
-        workspace[unsigned(_PAYLOAD + n)] = (
-            (sample << SAMPLE_SHIFT) | (more << COLUMN_BITS) | column
-        )
+        workspace[unsigned(_PAYLOAD + n)] = with_extent(payload, cells, finer)
     for n in range(size):
         low, high = workspace[unsigned(START_LOW + n)], workspace[unsigned(END_HIGH + n)]
         before, after = workspace[unsigned(_LOW_BEFORE + n)], workspace[unsigned(_LOW_AFTER + n)]
