@@ -8,7 +8,7 @@ from streamfm.budget import MIB, Budget
 from streamfm.format import bwt
 from streamfm.format.header import Header
 from streamfm.format.sections import Kind
-from streamfm.search.head import Table
+from streamfm.search.head import Table, thinned
 from streamfm.search.lookup import Lookup
 
 _LEAST_WORKING = 4 * MIB
@@ -20,6 +20,7 @@ LEAST_BESIDE_HEAD = _LEAST_BUFFER + _THREAD_BYTES + _LEAST_WORKING
 _MOST_BUFFER = 63 * MIB  # enough for the requests in flight to object storage
 _MOST_GROWTH = 7 * MIB  # of a chunk; its bucket is then a thousandth of 16 G bases
 _MOST_RUN_STEPS = 1 << 23
+_THINNEST = 256  # the widest spacing that is doubled
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class MemoryPlan:
     resident_end: int  #: the file may stay in memory up to this offset
     direct: int  #: of the finest table and B decoded, if they may stay too; else 0
     table: int  #: the finest table that may stay decoded, counting from the first
+    thinned: bool  #: whether only every other sample of that table stays
     working_bytes: int  #: for the batch and its requests
 
     @property
@@ -70,6 +72,9 @@ class MemoryPlan:
         left = left if transform.end <= limit else min(limit - head_end, spare // 2)
         table = 0 if direct else max(n for n, size in enumerate(sizes) if size <= left)
         decoded = direct + sizes[table]
+        half = Table.size(thinned(header.tables[-1]), len(header.columns))
+        if thin := not direct and table + 1 < len(sizes) and half <= left and _can_thin(header):
+            table, decoded = len(sizes) - 1, half
         end = max(s.end for s in header.sections if s.end + decoded <= limit)
         if end < transform.end and (pipe or table):  # a second pass would need B all the same
             end = head_end
@@ -84,8 +89,19 @@ class MemoryPlan:
             end,
             direct,
             table,
+            thin,
             working,
         )
+
+
+def _can_thin(header: Header) -> bool:
+    """Whether half of the finest table can take its place, and that of the one before it.
+
+    The windows of B are then twice as wide, which costs less than the stage that it saves.
+    """
+    *_, coarser, finest = (table.spacing for table in header.tables)
+    fits_a_piece = finest.bit_count() == 1 and 2 * finest <= 1 << header[Kind.B].shift
+    return fits_a_piece and 2 * finest < coarser and finest <= _THINNEST
 
 
 def least_memory(header: Header) -> int:

@@ -89,12 +89,10 @@ class Scheduler:
             store.pass_seconds(math.inf, memory.table) if stages else 0,
             memory.budget.default,
         )
-        transform, levels = header[Kind.B], head.levels
         self.gathers = {
             t: gathering(t, gather_cells, level)
-            for t, level in zip(header.tables, levels, strict=False)
+            for t, level in zip(header.tables, head.levels, strict=False)
         }
-        self.gathers[transform] = gathering(transform, gather_windows, header.columns, levels[-2])
         if header.has(Kind.SUFFIX_SAMPLES):
             samples = header[Kind.SUFFIX_SAMPLES]
             self.gathers[samples] = gathering(samples, gather_samples)
@@ -252,7 +250,7 @@ class _Job:
             store.table,
             store.decoded,
             self._asked_of,
-            partial(store.pass_seconds, table=store.head.levels.index(store.table.level)),
+            partial(store.pass_seconds, table=store.head.stage_of(store.table)),
             self._spilled,
             min(store.memory.run_steps, fitting),
         )
@@ -296,13 +294,19 @@ class _Job:
             if isinstance(slot.waits, Section) and slot.waits.offset > position
         ]:
             section = min(ahead, key=lambda section: section.offset)
-            gather = (self._gathers or self._scheduler.gathers)[section]
-            await serve(self._store, context.arena, section, self._asked.pop(section), gather)
+            asked, gather = self._asked.pop(section), self._gather_for(section)
+            await serve(self._store, context.arena, section, asked, gather)
             position = section.offset
             await self._advance(partial(operator.eq, section))
         waits = {slot.waits for slot in self._slots} - {None}
         if waits == {Wait.SPACE} and finished == context.finished_runs:
             self._shorten_runs()
+
+    def _gather_for(self, section: Section) -> Gather:
+        if self._gathers is None and section.kind == Kind.B:
+            columns = self._store.header.columns
+            return gathering(section, gather_windows, columns, self._context.finest)
+        return (self._gathers or self._scheduler.gathers)[section]
 
     def _shorten_runs(self) -> None:
         """Recovers from a pass in which no run fitted, since its steps took many requests."""

@@ -32,7 +32,7 @@ from streamfm.format.pieces import Chunk
 from streamfm.format.sections import Kind, Section
 from streamfm.jit import has_compiled
 from streamfm.search.direct import Decoded, Samples, pair_masks, sum_pairs
-from streamfm.search.head import Head, Table, fill_table
+from streamfm.search.head import Head, Table, fill_table, thinned
 from streamfm.search.lookup import Lookup, fill_lookup
 from streamfm.storage import Access
 from streamfm.storage.copy import LocalCopy
@@ -163,7 +163,7 @@ class Store:
     async def prepare(self, steps: int, step_seconds: float) -> None:
         """Loads a finer table, or all of B, once the steps asked for so far would repay that."""
         header, memory = self.header, self.memory
-        first = self.head.levels.index(self.table.level)
+        first = self.head.stage_of(self.table)
         self._steps += steps
         self._streaming_seconds += steps * step_seconds
         self._streaming_seconds += sum(
@@ -183,7 +183,7 @@ class Store:
                 + scan_seconds(section, self._steps, self._medium_of(section)),
                 2 * loading,
             ):
-                self.table = await self._load_table(section)
+                self.table = await self._load_table(section, memory.thinned)
 
     async def prepare_walks(self, steps: float) -> None:
         """Beside a decoded B, it decodes the samples once that pays, if they take little memory."""
@@ -307,12 +307,12 @@ class Store:
         await self.workers.run(sum_pairs, values.ravel(), self.header.first_rows[columns])
         return values.ravel()
 
-    async def _load_table(self, section: Section) -> Table:
-        table = Table.empty(section, len(self.header.columns))
+    async def _load_table(self, section: Section, thin: bool = False) -> Table:
+        table = Table.empty(thinned(section) if thin else section, len(self.header.columns))
         await self.scan(
             section,
             np.arange(section.pieces),
-            lambda chunk: fill_table(table, chunk.numbers, decode(section, chunk)),
+            lambda chunk: fill_table(table, chunk.numbers, decode(section, chunk), section.shift),
         )
         return table
 

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from streamfm.engine.arena import Arena, Asked, Filed
 from streamfm.engine.costs import CostModel
 from streamfm.engine.spilled import Values
 from streamfm.format.sections import Kind, Section
+from streamfm.search.bounds import Level
 from streamfm.search.direct import Decoded
 from streamfm.search.head import Head, Table
 from streamfm.search.requests import collect, file_keys
@@ -60,10 +61,16 @@ class Context:
     finished_runs: int = 0
     weeding: dict[str, bool] = field(default_factory=dict)  #: by kind of search
 
-    @cached_property
+    @property
     def first_stage(self) -> int:
         """The number of the resident table."""
-        return self.head.levels.index(self.table.level)
+        return self.head.stage_of(self.table)
+
+    @property
+    def finest(self) -> Level:
+        """The level whose samples a search takes to B."""
+        levels = self.head.levels
+        return self.table.level if self.first_stage + 2 == len(levels) else levels[-2]
 
     def section_after(self, stage: int) -> Section:
         """The section that a stage asks of."""

@@ -81,6 +81,13 @@ def _low(word: int, bits: int) -> int:
 
 
 @inline
+def _first_slot(slots: Ints, order: Links, place: int, form: Form) -> int:
+    """Where the block at this place in the order starts. It also prefetches a later block."""
+    prefetch_block(slots, order[min(place + 3, len(order) - 1)] << form.block_shift)
+    return int(order[place] << form.block_shift)
+
+
+@inline
 def _request_at(data: Bytes, at: int, bucket: int, form: Form) -> tuple[int, int]:
     """The key and the payload of a compact request. The sample has only its low bits."""
     head, bits = load_word(data, at), _head_bits(form)
@@ -101,10 +108,7 @@ def write_requests(slots: Ints, order: Links, segments: Segments, form: Form, ou
     at, answered = 0, np.int64(segments[0, ANSWERS])
     for segment in range(len(segments) - 1):
         for block in range(segments[segment, BLOCK], segments[segment + 1, BLOCK]):
-            prefetch_block(
-                slots, np.int64(order[min(block + 3, len(order) - 1)]) << form.block_shift
-            )
-            slot = np.int64(order[block]) << form.block_shift
+            slot = _first_slot(slots, order, block, form)
             end = slot + (1 << form.block_shift)
             while slot < end and slots[unsigned(2 * slot)] >= 0:
                 key, payload = slots[unsigned(2 * slot)], slots[unsigned(2 * slot + 1)]
@@ -179,10 +183,7 @@ def read_answers(
         bucket = np.int64(segments[segment, BUCKET])
         last = np.int64(segments[segment + 1, REQUESTS]) - np.int64(segments[0, REQUESTS])
         for block in range(segments[segment, BLOCK], segments[segment + 1, BLOCK]):
-            prefetch_block(
-                slots, np.int64(order[min(block + 3, len(order) - 1)]) << form.block_shift
-            )
-            slot = np.int64(order[block]) << form.block_shift
+            slot = _first_slot(slots, order, block, form)
             end = slot + (1 << form.block_shift)
             while at < last:
                 key, payload = _request_at(data, at, bucket, form)

@@ -82,9 +82,11 @@ def rank_in_cell(rows: Rows, row: int, symbol: int, spacing: int) -> int:
 @lean_kernel
 def gather_windows(requests: ChunkRequests, rows: Rows, symbol_of: Ints, finest: Level) -> None:
     """Answers with `LF` of the row at the key, and the mask of the symbol in the next 64 rows."""
-    # Passing constants makes the compiler specialise the loop for the two usual layouts.
+    # Passing constants makes the compiler specialise the loop for the usual layouts.
     if rows.two_bit and finest.spacing == 128:
         _gather_windows(requests, Rows(True, rows.masks, rows.text), symbol_of, 128)
+    elif rows.two_bit and finest.spacing == 256:
+        _gather_windows(requests, Rows(True, rows.masks, rows.text), symbol_of, 256)
     elif not rows.two_bit and finest.spacing == 256:
         _gather_windows(requests, Rows(False, rows.masks, rows.text), symbol_of, 256)
     else:

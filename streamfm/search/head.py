@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -90,19 +91,25 @@ def level_of(table: Section, columns: int) -> Level:
     return Level.of_table(table.spacing, (table.pieces // columns) << table.shift, table.shift)
 
 
+def thinned(table: Section) -> Section:
+    """The table that has every other sample of this one."""
+    return replace(table, spacing=2 * table.spacing, shift=table.shift - 1)
+
+
 @lean_kernel
-def fill_table(table: Table, pieces: Ints, values: Ints) -> None:
-    """Copies decoded pieces into a table."""
+def fill_table(table: Table, pieces: Ints, values: Ints, shift: int) -> None:
+    """Copies decoded pieces of `1 << shift` cells into a table, which may be `thinned`."""
     level, size = table.level, 1 << table.group
+    step = 1 << (shift - level.shift)
     for slot in range(len(pieces)):
         column, cell = divmod(pieces[slot] << level.shift, level.stride)
-        key, place = column * table.stride + cell, place_of(slot << level.shift, level.shift)
+        key, place = column * table.stride + cell, place_of(slot << shift, shift)
         for first in range(0, 1 << level.shift, size):
-            table.bases[(key + first) >> table.group] = values[place + first]
+            table.bases[(key + first) >> table.group] = values[place + first * step]
         for at in range(1 << level.shift):
-            table.lows[unsigned(key + at)] = values[unsigned(place + at)]
+            table.lows[unsigned(key + at)] = values[unsigned(place + at * step)]
         if cell + (1 << level.shift) == level.stride:
-            key, place = key + (1 << level.shift), place + (1 << level.shift)
+            key, place = key + (1 << level.shift), place + (1 << shift)
             table.bases[key >> table.group] = table.lows[key] = values[place]
 
 
@@ -132,6 +139,10 @@ class Head:
         self.column_of_symbol: Ints = by_symbol
         #: Per byte. `ABSENT` becomes 255, which is a real column only where no byte is absent.
         self.column_of: Bytes = by_symbol[header.alphabet.symbol_of].astype(np.uint8)
+
+    def stage_of(self, table: Table) -> int:
+        """The number of the table that a resident one was loaded from."""
+        return sum(level.spacing > table.level.spacing for level in self.levels)
 
     def spans(self, patterns: Strings, strands: int = 1) -> Spans:
         """The patterns as columns. Two strands are mirror images: span `i` and span `-1 - i`."""
