@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from streamfm import CountOnlyError, UsageError, open_index
-from streamfm.reader import exact, near, plans
+from streamfm.reader import exact, lockstep, near, plans
 from tests.cases import TINY, Case, hit_rows, tuned
 from tests.near import Near, chosen
 from tests.shards.support import write_collection
@@ -114,6 +114,51 @@ async def test_every_plan_gives_the_hits_of_the_definition(name, plan, seed, tmp
             if plan == plans.BRANCH and options[name] == "25%":
                 options[name] = "8%"
             await check(index, case, options, rng)
+
+
+@pytest.fixture
+def lockstep_passes(monkeypatch):
+    """Makes lock-step pay for any number of nodes, and lists how many each of its passes takes."""
+    passes, real = [], lockstep.LockStep._pass
+
+    async def counted(self, tree, blocks, *uses):
+        passes.append(sum(block.size for block in blocks))
+        return await real(self, tree, blocks, *uses)
+
+    force(monkeypatch, plans.BRANCH)
+    monkeypatch.setattr(lockstep, "_SAVED_SECONDS", 1e3)
+    monkeypatch.setattr(lockstep.LockStep, "_pass", counted)
+    return passes
+
+
+@pytest.mark.parametrize("seed", range(16))
+async def test_lockstep_gives_the_same_hits(seed, tmp_path, monkeypatch, lockstep_passes):
+    rng = random.Random(seed)
+    monkeypatch.setattr(lockstep, "_MOST_REGION", rng.choice([1, 200, 1 << 20]))
+    monkeypatch.setattr(lockstep, "_MOST_MEMORY", memory := rng.choice([3000, 1 << 20, 1 << 20]))
+    monkeypatch.setattr(lockstep, "_BLOCK_BYTES", 1)
+    monkeypatch.setattr(lockstep, "_LEAST_CHANCE", rng.choice([1e-3, 1e-30]))
+    case = generated(rng, "dna")
+    case.layout = replace(case.layout, lookup_length=rng.choice([2, 3, 5, 9]))
+    tuning = {"threads": rng.choice([1, 3]), "scratch": rng.choice([0, 40_000, 1 << 26])}
+    async with tuned(case.write(tmp_path / "x"), working_bytes=300_000, **tuning) as index:
+        options = options_for(rng, "dna", "mismatches") | {"mismatches": rng.choice([1, 2, "12%"])}
+        await check(index, case, options, rng)
+    assert lockstep_passes or case.layout.lookup_length == 9 or memory < 1 << 20
+
+
+async def test_branches_beyond_memory_spill_and_share_their_passes(tmp_path, lockstep_passes):
+    rng, layout = random.Random(1), replace(TINY, lookup_length=4, bwt_shift=10)
+    text = bytes(rng.choices(b"ACGT", k=20_000))
+    patterns = [text[at : at + 14] for at in range(0, 3000, 10)]
+    case, memory = Case("dna", False, [text], patterns, layout), 1_000_000
+    async with tuned(case.write(tmp_path / "x"), working_bytes=memory, scratch=1 << 28) as index:
+        counts = await index.count(patterns, mismatches=3)
+    windows = np.lib.stride_tricks.sliding_window_view(np.frombuffer(text, np.uint8), 14)
+    expected = [((windows != list(pattern)).sum(axis=1) <= 3).sum() for pattern in patterns]
+    assert counts.tolist() == expected
+    assert max(lockstep_passes) * 32 > 5 * memory
+    assert len(lockstep_passes) <= 11
 
 
 @pytest.mark.parametrize("limit", [1, 2, 50])

@@ -32,9 +32,8 @@ DISK_SPEED, NETWORK_SPEED = (50e-6, 1e9), (10e-3, 100e6)
 #: The requests that a step takes in the stage of B, as measured on genomes and on English.
 USUAL_REQUESTS = {"dna": 1.2, "protein": 1.6, "bytes": 2.2}
 PATTERN_BYTES = 112  #: the span of one search, its progress, its place in a run, and its result
-_SPILLED_BYTES = 4 * SLOT_BYTES + 12  # a request and its answer are each written and read; its link
+_SPILLED_BYTES = 60  # what a slot moves with its share of the task, and the time to pack it
 _PASS_SHARE = 1 / 20
-_FIRST_SHARE = 1 / 4  # memory costs time when it is first touched, so short jobs take less of it
 _LEAST_BATCH = 192 * MIB  # a smaller one saves no memory that matters
 _FILL = 0.88  # of the memory or scratch, since a batch's cost is only an estimate
 _LARGEST_PART = 24 * MIB  # its state then stays in the last cache; very large budgets exceed it
@@ -124,8 +123,8 @@ class CostModel:
             seeks = self.working_bytes**2 / (4 * self.threads * DISK_SPEED[0] * DISK_SPEED[1])
             most = min(ample, max(seeks, 64 * memory), self.scratch.free * _FILL * _FILL)
             return memory, max(memory, int(most))
-        if self.frugal:
-            memory = int(min(memory, ample, max(_LEAST_BATCH, even / _FIRST_SHARE, earlier / 4)))
+        if self.frugal:  # touching fresh memory takes about as long as the steps that fill it
+            memory = int(min(memory, ample, max(_LEAST_BATCH, even, math.sqrt(even * earlier))))
         return memory, memory
 
     def weeds(

@@ -146,14 +146,18 @@ class Collector:
         self._used, self._lock = 0, threading.Lock()
 
     def add(self, value: Any, size: int = 0, steps: int = 0, state_bytes: int = 0) -> None:
-        """Adds a part. Its value must know its `nbytes`."""
-        content = Spillable(value)
-        if self._used + value.nbytes <= self._memory or not content.spill(self._scratch):
+        """Adds a part."""
+        self.parts.append(Part(self.hold(value), 0, size, steps, state_bytes))
+
+    def hold(self, value: Any) -> Spillable[Any]:
+        """Keeps or spills a value, which must know its `nbytes`, without making it a part."""
+        content, size = Spillable(value), value.nbytes
+        if self._used + size <= self._memory or not content.spill(self._scratch):
             with self._lock:
-                self._used += value.nbytes
+                self._used += size
             if self._used > 4 * self._memory + (1 << 20):
                 raise self._scratch.no_room("the hits")
-        self.parts.append(Part(content, 0, size, steps, state_bytes))
+        return content
 
     def emptied(self) -> Iterator[Any]:
         """The values, last first. Each is forgotten once it has been given."""

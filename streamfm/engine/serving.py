@@ -70,7 +70,7 @@ async def serve(store: Store, arena: Arena, section: Section, asked: Asked, gath
                     if one:
                         await workers.each(use, one)
                     else:
-                        await workers.map(use, _first(chunks, number))
+                        await workers.map(use, first_of(chunks, number))
                     await workers.each(partial(arena.store, buckets, visit > 0), slab)
 
 
@@ -85,6 +85,7 @@ def _requests_for(arena: Arena, asked: Asked, blocks: Blocks, pieces: Ints) -> C
     return ChunkRequests(arena.slots, numbers, asked.block_shift, *keys, asked.shift, places)
 
 
-async def _first(chunks: AsyncIterator[Chunk], number: int) -> AsyncIterator[Chunk]:
+async def first_of(chunks: AsyncIterator[Chunk], number: int) -> AsyncIterator[Chunk]:
+    """The next few chunks."""
     for _ in range(number):
         yield await anext(chunks)

@@ -88,7 +88,9 @@ class Differences(Query[Ints, T]):
             raise error
         searches, steps, hits = planner.seed_steps()
         branches = planner.guess(steps, hits).argmin(axis=0) == BRANCH
-        by_branching = branching.load(costs, planner.lengths, planner.paths, self.strands)
+        by_branching = branching.batch_load(
+            backend.info, costs, planner.lengths, planner.paths, self.strands
+        )
         steps, state = np.where(branches, by_branching, seeds_load(costs, searches, steps))
         return Load(steps, state, 3 * planner.lengths + PINNED_BYTES)
 

@@ -2,11 +2,15 @@
 
 `search.branches` has the method. Nodes wait on a stack, and the newest are taken first, as far as
 they fit. So memory is bounded however wide a search gets, and when streaming there is about one
-round for each mismatch.
+round for each mismatch. In DNA, many nodes first take their steps in `lockstep`, and can spill.
 """
 
 from __future__ import annotations
 
+from collections.abc import Awaitable, Callable
+from contextlib import aclosing
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +19,13 @@ from streamfm.arrays import NO_INTS, Bytes, Flags, Ints, Strings, ranges
 from streamfm.budget import MIB
 from streamfm.engine.costs import PATTERN_BYTES, CostModel
 from streamfm.engine.info import Info
-from streamfm.engine.parts import Collector, Parts
+from streamfm.engine.parts import Collector, Computed, Part, Parts
 from streamfm.engine.stages import Search
 from streamfm.engine.tasks import Context, Pause, Share, Task, Work
 from streamfm.errors import UsageError, printable
 from streamfm.format.pieces import BadPiece
 from streamfm.jit import kernel
+from streamfm.reader.lockstep import Block, LockStep, grouped
 from streamfm.reader.reader import Reader
 from streamfm.reader.searching import Tally, make_labels, patterns_of
 from streamfm.reader.walks import Rows
@@ -30,8 +35,9 @@ from streamfm.search.branches import (
     PATH_BYTES,
     Tree,
     after_round,
+    looked_up,
+    next_entries,
     next_round,
-    next_seeds,
     step_directly,
 )
 from streamfm.search.direct import Decoded
@@ -52,6 +58,9 @@ _LARGEST_ROUND = 256 * MIB
 _SYMBOLS = {"dna": (4, 4), "protein": (22, 18), "bytes": (128, 12)}
 _MOST_STATE = 8 * MIB  # of one pattern; a wider search takes more rounds
 _MOST_NODES = 1 << 17  # of one step in memory; with so many, neighbours share pages of the index
+_TREE_BYTES = 8  # for each byte that holds its patterns
+_STEPS_PER_SEED = 3  # in a `load`
+_Take = Callable[[Ints, Flags, Ints, Ints], None]
 _NO_NODES = np.empty((0, 4), np.int64)
 
 
@@ -76,12 +85,66 @@ async def branch(
             labels = make_labels(numbers, reverse, mismatches)
             found.add(Rows(np.stack([labels, starts, sizes.clip(max=limit)])))
 
-    await reader.scheduler.run(
-        patterns.sparing(memory * bool(limit)),
-        lambda context, part, _: _Branching(context.head, part[0], part[1], tolerance),
-        take,
-    )
-    return Parts(found.parts, patterns.held_bytes)
+    async def search(parts: Parts[Any]) -> None:
+        await reader.scheduler.run(
+            parts, lambda context, part, _: _Branching(context.head, tolerance, *part), take
+        )
+
+    patterns = patterns.sparing(memory * bool(limit))
+    if _steps_together(reader.info, reader.costs) and not patterns.interactive:
+        patterns = await _in_lockstep(reader, patterns, tolerance, take, search)
+    await search(patterns)
+    return Parts(found.parts, patterns.held_bytes - memory * bool(limit))
+
+
+def _steps_together(info: Info, costs: CostModel) -> bool:
+    return info.alphabet == "dna" and costs.stages > 0
+
+
+async def _in_lockstep(
+    reader: Reader,
+    patterns: Parts[tuple[Strings, Ints]],
+    tolerance: Tolerance,
+    take: _Take,
+    search: Callable[[Parts[Any]], Awaitable[None]],
+) -> Parts[tuple[Strings, Ints]]:
+    """Searches the parts that gain by lock-step, a group at a time, and returns the others."""
+    costs, workers, others = reader.costs, reader.store.workers, list[Part]()
+    memory = max(costs.working_bytes - patterns.held_bytes, costs.working_bytes // 4)
+    waiting, lockstep = patterns.parts[::-1], LockStep(reader, memory)
+
+    def next_group() -> tuple[list[Part], Strings, Ints]:
+        parts, values, size = [], [], 0
+        while waiting and size < lockstep.memory:
+            parts.append(waiting.pop())
+            values.append(parts[-1].content.load())
+            size += _TREE_BYTES * values[-1][0].nbytes
+        strings, numbers = zip(*values, strict=True)
+        return parts, Strings.join(strings), np.concatenate(numbers)
+
+    def left_over(group: _Group, blocks: list[Block]) -> tuple[Strings, Ints, Ints]:
+        return group.carve(strings, np.concatenate([block.nodes.load() for block in blocks]))
+
+    while lockstep.pays(sum(part.steps for part in waiting) / _STEPS_PER_SEED):
+        parts, strings, numbers = await workers.run(next_group)
+        if not lockstep.pays(sum(part.steps for part in parts) / _STEPS_PER_SEED):
+            others += parts
+            continue
+        group = await workers.run(_Group, reader.head, tolerance, strings, numbers)
+        steps, state = load(costs, strings.lengths.max(keepdims=True), np.ones(1, int), 1)
+        each = int(state[0] + steps[0] * costs.step_bytes)
+        found = lockstep.survivors(group.tree(reader.head), partial(group.give, take))
+        async with aclosing(found):
+            async for blocks in found:
+                rest = []
+                for some in grouped(blocks, costs.part_bytes // each):
+                    nodes = sum(block.size for block in some)
+                    content = Computed(partial(left_over, group, some), [])
+                    rest.append(
+                        Part(content, 0, nodes, nodes * int(steps[0]), nodes * int(state[0]))
+                    )
+                await search(Parts(rest, patterns.held_bytes).sparing(2 * lockstep.memory))
+    return replace(patterns, parts=others + waiting[::-1])
 
 
 def likely_symbols(info: Info) -> int:
@@ -113,6 +176,16 @@ def load(costs: CostModel, lengths: Ints, paths: Ints, strands: int) -> tuple[In
     return 2 * steps + 2 * paths, state + paths * (PATH_BYTES + lengths.clip(max=256))
 
 
+def batch_load(
+    info: Info, costs: CostModel, lengths: Ints, paths: Ints, strands: int
+) -> tuple[Ints, Ints]:
+    """As `load`, for the size of a batch. In lock-step, a path takes only about two nodes."""
+    if not _steps_together(info, costs):
+        return load(costs, lengths, paths, strands)
+    steps, state = load(costs, lengths, 0 * paths, strands)
+    return steps, state + 2 * NODE_BYTES * paths.clip(max=_MOST_STATE // NODE_BYTES)
+
+
 def too_wide(pattern: bytes, paths: int, most: int, ceiling: int) -> UsageError:
     """The refusal of a pattern that would take absurdly long. No memory lifts the `ceiling`."""
     memory = ", or allow more memory" * bool(paths <= ceiling)
@@ -123,26 +196,74 @@ def too_wide(pattern: bytes, paths: int, most: int, ceiling: int) -> UsageError:
     )
 
 
-class _Branching(Task[None]):
-    """Finds the interval of every string that is near enough to each span."""
+class _Group:
+    """Some patterns, laid out as the spans of one `Tree`, with their places in the batch."""
 
-    def __init__(self, head: Head, patterns: Strings, numbers: Ints, tolerance: Tolerance) -> None:
-        self._numbers, self.result = numbers, None
+    def __init__(self, head: Head, tolerance: Tolerance, patterns: Strings, numbers: Ints) -> None:
         allowed = tolerance.allowed(patterns.lengths)
         allowed = np.concatenate([allowed, allowed[::-1]])[: tolerance.strands * len(allowed)]
-        self._spent, self._mismatches = allowed.max() - allowed, int(allowed.max())
-        self._spans, *self._letters = _laid_out(head, patterns, tolerance)
+        self._numbers, self._mismatches = numbers, int(allowed.max())
+        self._spent = self._mismatches - allowed
+        self.spans, *self._letters = _laid_out(head, patterns, tolerance)
+
+    def tree(self, head: Head) -> Tree:
+        """It is not kept, since the lookup table must not be spilled with a task."""
+        return Tree._make([self.spans, *self._letters, self._spent, self._mismatches, head.lookup])
+
+    def give(self, take: _Take, whole: Ints) -> None:
+        """Hands over the nodes that are whole patterns."""
+        if len(whole):
+            _, patterns, reverse, mismatches = self._owners(whole)
+            take(self._numbers[patterns], reverse, mismatches, whole[:, 2:])
+
+    def carve(self, patterns: Strings, nodes: Ints) -> tuple[Strings, Ints, Ints]:
+        """The patterns and places that some nodes belong to, and those nodes for `adopt`."""
+        spans, places, reverse, mismatches = self._owners(nodes)
+        kept, places = np.unique(places, return_inverse=True)
+        nodes[:, 0] = np.where(reverse, 2 * len(kept) - 1 - places, places) << MISMATCH_BITS
+        nodes[:, 0] += mismatches
+        nodes[:, 1] -= self.spans.ends[spans]
+        return patterns.take(kept), self._numbers[kept], nodes
+
+    def adopt(self, nodes: Ints) -> Ints:
+        """Makes nodes from `carve`, which count from the end of a span, its own."""
+        spans = nodes[:, 0] >> MISMATCH_BITS
+        nodes[:, 0] += self._spent[spans]
+        nodes[:, 1] += self.spans.ends[spans]
+        return nodes
+
+    def _owners(self, nodes: Ints) -> tuple[Ints, Ints, Flags, Ints]:
+        spans, mismatches = np.divmod(nodes[:, 0], 1 << MISMATCH_BITS)
+        return spans, *patterns_of(spans, len(self._numbers)), mismatches - self._spent[spans]
+
+
+class _Branching(Task[None]):
+    """Finds the interval of every string that is near enough to each span.
+
+    Given `nodes`, it goes on from those only.
+    """
+
+    def __init__(
+        self,
+        head: Head,
+        tolerance: Tolerance,
+        patterns: Strings,
+        numbers: Ints,
+        nodes: Ints | None = None,
+    ) -> None:
+        self._group, self.result = _Group(head, tolerance, patterns, numbers), None
+        self._spans = self._group.spans
         self._stack: list[Ints] = []  # in memory: an array for each step at which nodes multiply
         self._branches = self._half_chosen = _NO_NODES
         self._begun, self._paths = 0, NO_INTS
+        if nodes is not None:
+            self._branches, self._begun = _as_seeds(self._group.adopt(nodes)), len(self._spans.ends)
         # At one place of a span, branches have disjoint intervals, and so have the strings found.
         self._branches_left = head.header.rows * int((self._spans.lengths + 1).sum())
         self._rows_left = head.header.rows * len(self._spans.starts)
 
     def next(self, context: Context, done: Work | None, share: Share) -> Work | None:
-        tree = Tree._make(
-            [self._spans, *self._letters, self._spent, self._mismatches, context.head.lookup]
-        )
+        tree = self._group.tree(context.head)
         if context.decoded:
             return self._step_directly(context, tree, context.decoded, share)
         if isinstance(done, Search):
@@ -152,8 +273,7 @@ class _Branching(Task[None]):
             self._branches = np.concatenate([self._branches, branches])
         memory = max(share.allowance - self._branches.nbytes, share.allowance // 32)
         while self._has_seeds and len(self._branches) <= memory // PATH_BYTES // 4:
-            seeds = self._seeds(tree, memory // PATH_BYTES + 1)
-            seeds[:, -1] = ~seeds[:, -1]
+            seeds = _as_seeds(self._seeds(tree, memory // PATH_BYTES + 1))
             self._branches = np.concatenate([seeds, self._branches])
         if not len(self._branches):
             return None
@@ -166,10 +286,10 @@ class _Branching(Task[None]):
         return len(self._half_chosen) > 0 or self._begun < len(self._spans.starts)
 
     def _seeds(self, tree: Tree, most: int) -> Ints:
-        seeds, self._half_chosen, self._begun = next_seeds(
+        chosen, self._half_chosen, self._begun = next_entries(
             tree, self._half_chosen, self._begun, most
         )
-        return seeds
+        return looked_up(tree, chosen)
 
     def _step_directly(
         self, context: Context, tree: Tree, index: Decoded, share: Share
@@ -190,11 +310,13 @@ class _Branching(Task[None]):
         self._rows_left -= int(np.diff(whole[:, 2:]).sum()) if len(whole) else 0
         if min(self._branches_left, self._rows_left) < 0:
             raise BadPiece("the tables give the same rows to different strings")
-        if len(whole):
-            spans, mismatches = np.divmod(whole[:, 0], 1 << MISMATCH_BITS)
-            patterns, reverse = patterns_of(spans, len(self._numbers))
-            mismatches -= self._spent[spans]
-            share.output(self._numbers[patterns], reverse, mismatches, whole[:, 2:])
+        self._group.give(share.output, whole)
+
+
+def _as_seeds(nodes: Ints) -> Ints:
+    """Marks nodes as `next_round` knows those that go on with their pattern's own symbol too."""
+    nodes[:, -1] = ~nodes[:, -1]
+    return nodes
 
 
 def _laid_out(

@@ -5,8 +5,8 @@ Its owner is its span and its mismatches so far. Different nodes of one span and
 different strings, so their intervals never overlap, and counts add.
 
 The last symbols of a pattern branch within the lookup table, which takes no search; those nodes are
-the *seeds*. In memory, all nodes then take one step at a time. When streaming, a round searches
-each *path* exactly to its end, and the intervals that it visits are the next round's *branches*.
+the *seeds*. In memory or in lock-step, all nodes then take one step at a time. Otherwise a round
+searches each *path* exactly to its end, and the intervals that it visits are the next *branches*.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints
-from streamfm.jit import inline, kernel, leading_zeros, unsigned
+from streamfm.jit import inline, kernel, leading_zeros, lean_kernel, unsigned
 from streamfm.search.direct import Decoded, mapped_directly, prefetch_row
 from streamfm.search.head import ABSENT, END, START, Progress, Spans, searchable_from
 from streamfm.search.lookup import Lookup, interval_of, prefetch_entry
@@ -33,7 +33,7 @@ _OWNER, _CURSOR = range(2)
 
 
 class Tree(NamedTuple):
-    """What says where the searches for some patterns branch."""
+    """Some patterns, and the rules by which their searches branch."""
 
     spans: Spans  #: at an ambiguous letter, the text has the first of its columns
     kinds: NDArray[np.uint16]  #: empty, or as the text: each letter's row of `costs`
@@ -72,10 +72,10 @@ def _put(nodes: Ints, n: int, owner: int, cursor: int, start: int, end: int) -> 
 
 
 @kernel
-def next_seeds(tree: Tree, waiting: Ints, begun: int, most: int) -> tuple[Ints, Ints, int]:
-    """About `most` seeds, from entries that are half chosen and then from spans that are not begun.
+def next_entries(tree: Tree, waiting: Ints, begun: int, most: int) -> tuple[Ints, Ints, int]:
+    """About `most` rows of (owner, entry) for seeds: half-chosen ones first, then new spans'.
 
-    Also returns what is `waiting` now, and how many spans are begun.
+    It also returns what is `waiting` now, and how many spans are begun.
     """
     spans, length, columns = tree.spans, tree.lookup.length, tree.lookup.columns
     chosen, count = np.empty((most + columns, 2), np.int64), 0
@@ -108,7 +108,7 @@ def next_seeds(tree: Tree, waiting: Ints, begun: int, most: int) -> tuple[Ints, 
             else:
                 _put(stack, top, owner + cost, depth + 1, child, weight * columns)
                 top += 1
-    return _looked_up(tree, chosen[:count]), stack[:top], begun
+    return chosen[:count], stack[:top], begun
 
 
 @inline
@@ -122,7 +122,7 @@ def _fill_rests(tree: Tree, end: int, rests: Ints) -> None:
 
 
 @kernel
-def _looked_up(tree: Tree, chosen: Ints) -> Ints:
+def looked_up(tree: Tree, chosen: Ints) -> Ints:
     """The nodes of (owner, entry) that occur. An entry of -1 stands for the empty string.
 
     They are roughly in order of row. `LF` keeps that for each symbol, so the next few steps sweep
@@ -193,6 +193,43 @@ def _step(
             _put(children, count, owner, cursor - 1, low, high)
             count += low < high
     return len(nodes), count, found
+
+
+@lean_kernel
+def step_in_region(
+    tree: Tree, index: Decoded, first: int, last: int, nodes: Ints, out: Ints, counts: Ints
+) -> None:
+    """Takes one step from those nodes that start among the rows of DNA which `index` has.
+
+    It appends to lists in `out`, of the lengths in `counts`: the children for each column, the
+    nodes that are whole patterns, and those that end beyond the rows.
+    """
+    spans, columns = tree.spans, tree.lookup.columns
+    for n in range(len(nodes)):
+        owner, cursor, start, end = _node(nodes, n)
+        if not first <= start < last:
+            continue
+        is_whole = cursor == spans.starts[unsigned(owner >> MISMATCH_BITS)]
+        if is_whole or not first <= end < last:
+            _append(out, counts, columns + (not is_whole), (owner, cursor, start, end), True)
+        elif _branches_at(tree, owner, cursor):
+            for column in range(columns):
+                cost = _cost(tree, cursor, column)
+                low, high = mapped_directly(index, True, column, start - first, end - first)
+                lives = (low < high) & ((owner & _MISMATCHES) + cost <= tree.mismatches)
+                _append(out, counts, column, (owner + cost, cursor - 1, low, high), lives)
+        elif spans.text[unsigned(cursor - 1)] < columns:
+            symbol = spans.text[unsigned(cursor - 1)]
+            low, high = mapped_directly(index, True, symbol, start - first, end - first)
+            _append(out, counts, symbol, (owner, cursor - 1, low, high), low < high)
+
+
+@inline
+def _append(out: Ints, counts: Ints, to: int, node: tuple[int, int, int, int], kept: bool) -> None:
+    count = counts[unsigned(to)]
+    row, at = unsigned(to), unsigned(count)
+    out[row, at, 0], out[row, at, 1], out[row, at, 2], out[row, at, 3] = node
+    counts[unsigned(to)] = count + kept
 
 
 @kernel

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfm.arrays import Ints
-from streamfm.jit import inline, kernel, trailing_zeros
+from streamfm.jit import inline, kernel, prefetch, trailing_zeros
 from streamfm.search.bounds import within
 from streamfm.search.exact import matches_in
 from streamfm.search.head import START
 from streamfm.search.lanes import LANE, Lanes, still_going
 from streamfm.search.requests import (
     SECOND_WINDOW,
+    SLOT,
     WINDOW_GOES_ON,
     Answers,
     answer_at,
@@ -88,8 +89,10 @@ def follow(
         for p in range(first, min(first + LANE, len(hits))):
             steps, depth = lanes.steps[p], 1
             while hits[p] and depth < min(spacing, steps + 1):
-                if answers.links[firsts[steps - depth] + p] & SECOND_WINDOW:
+                step = firsts[steps - depth] + p
+                if answers.links[step] & SECOND_WINDOW:
                     break
+                prefetch(answers.slots, 2 * (answers.links[windows_of(answers, step)[0]] & SLOT))
                 depth += 1
             if not hits[p] or depth * hits[p] > len(rows) - count:
                 continue

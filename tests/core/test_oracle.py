@@ -1,6 +1,7 @@
 """Every query agrees with naive search, whatever the text, the layout and the tuning."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -39,6 +40,23 @@ async def test_counts_intervals_and_estimates(trial):
     ]
     starts = [start for _, start in sorted(present)]
     assert starts == sorted(starts)
+
+
+@pytest.mark.parametrize("seed", range(12))
+async def test_half_of_the_finest_table_serves_for_the_whole(seed, tmp_path):
+    rng = random.Random(seed)
+    case, finest = random_case(rng), rng.choice([1, 4, 32, 64, 128, 256])
+    case.layout = replace(case.layout, spacings=(8 * finest, finest), bwt_shift=rng.choice([9, 10]))
+    patterns = [p for p in case.patterns if case.oracle.count(p) < 500]
+    expected = [(p, *hit) for p, text in enumerate(patterns) for hit in case.oracle.hits(text)]
+    tuning = random_tuning(rng) | {"resident": 0, "table": 1, "thinned": True}
+    async with tuned(case.write(tmp_path / "x.sfm"), **tuning) as index:
+        store = index._session.backend.reader.store
+        await store.prepare(1 << 40, 1)
+        assert store.table.level.spacing == 2 * finest
+        assert hit_rows(await index.locate(patterns)) == expected
+        found = await index.longest_suffix(case.patterns)
+        assert found.tolist() == [case.oracle.longest_suffix(p, False) for p in case.patterns]
 
 
 async def test_longest_suffix(trial):

@@ -5,13 +5,17 @@ import itertools
 import logging
 import os
 import random
-from contextlib import aclosing
+from contextlib import aclosing, closing
 
+import numpy as np
 import pytest
 
 from streamfm import OnePassError, StorageError, UsageError, open_index
+from streamfm.engine.arena import Arena
+from streamfm.engine.spilled import SpilledRun
 from streamfm.scratch import space as scratch
 from streamfm.scratch.space import Scratch
+from streamfm.scratch.spillable import Spillable
 from tests.cases import hit_rows, match_rows, tuned
 from tests.core.recording import Recording
 
@@ -74,6 +78,42 @@ async def test_a_batch_far_larger_than_memory_takes_one_forward_pass(source, bat
         assert (await index.count(patterns)).tolist() == counts
         assert source.passes == index.stats.passes == 1
         assert index.stats.scratch_bytes > 5 * MEMORY
+
+
+async def test_a_request_moves_at_most_36_bytes_in_a_stage(source, batch, monkeypatch):
+    moved, slots, file = [], [], Arena.file
+
+    def counting(real):
+        def counted(self, segments, stream, data):
+            moved.append(int(segments[-1, stream] - segments[0, stream]))
+            real(self, segments, stream, data)
+
+        return counted
+
+    def filing(self, asked, values, steps, *more):
+        if (filed := file(self, asked, values, steps, *more)) and len(filed.order):
+            slots.append(filed.slots)
+            moved.append(2 * (filed.links.nbytes + steps))  # with the columns, they go and return
+        return filed
+
+    monkeypatch.setattr(Arena, "file", filing)
+    for name in "_read", "_write":
+        monkeypatch.setattr(SpilledRun, name, counting(getattr(SpilledRun, name)))
+    async with spilling(source) as index:
+        assert (await index.count(batch[0])).tolist() == batch[1]
+    assert sum(slots) > 500_000
+    assert 20 < sum(moved) / sum(slots) <= 36
+
+
+@pytest.mark.parametrize("extreme", [127, 128, -129, 2**15, -(2**31), 2**31, -(2**63)])
+def test_spilled_integers_come_back_as_they_were(extreme):
+    values = np.zeros((2000, 2), np.int64)
+    values[7, 1] = extreme
+    with closing(Scratch()) as space:
+        back = Spillable([values, values[:, 1], values], space).load()
+    assert back[0] is back[2]
+    assert (back[0].dtype, back[0].tolist()) == (np.int64, values.tolist())
+    assert back[1].tolist() == values[:, 1].tolist()
 
 
 async def test_less_scratch_means_more_passes(genome, batch):
