@@ -124,7 +124,7 @@ class CostModel:
             most = min(ample, max(seeks, 64 * memory), self.scratch.free * _FILL * _FILL)
             return memory, max(memory, int(most))
         if self.frugal:  # touching fresh memory takes about as long as the steps that fill it
-            memory = int(min(memory, ample, max(_LEAST_BATCH, even, math.sqrt(even * earlier))))
+            memory = int(min(memory, ample, max(_LEAST_BATCH, even, math.sqrt(even * earlier) / 2)))
         return memory, memory
 
     def weeds(

@@ -122,7 +122,7 @@ async def in_order(
         await fill(sorter := Sorter(memory, scratch, floor))
         if floor is None and sorter.ceiling is not None:
             _log.info("the hits do not fit --scratch-size, so the search is repeated for the rest")
-        if sorter.count > size:
+        if sorter.count > max(size, memory // _TEXT_BYTES):  # the blocks need what `fill` freed
             release_memory()
         blocks = sorter.blocks(max(size, 1))
         while rows := await workers.run(next, blocks, None):

@@ -21,6 +21,8 @@ from streamfm.scratch.sorting import Columns, Sorter
 from streamfm.scratch.space import Scratch
 
 HIT_BYTES = 256  #: of a hit while it is matched to its record, whose name is taken to be short
+# A block of hits may cost a pass over the records and the text. Beside so many, that is little.
+_AMPLE_HITS, _SYMBOLS_PER_HIT = 1 << 19, 128
 
 
 class RawHits(NamedTuple):
@@ -132,8 +134,11 @@ class HitOrder(Sink):
         return places if inside.all() else None
 
     def _in_order(self, fill: Callable[[Sorter], Any]) -> AsyncGenerator[Columns]:
-        size = self._backend.working_bytes // HIT_BYTES
-        return sorting.in_order(fill, self._memory, size, self._scratch, self._backend.workers)
+        backend = self._backend
+        size = backend.working_bytes // HIT_BYTES
+        if not backend.one_pass(locating=True):
+            size = min(size, max(_AMPLE_HITS, backend.info.symbols // _SYMBOLS_PER_HIT))
+        return sorting.in_order(fill, self._memory, size, self._scratch, backend.workers)
 
     async def _all(self) -> AsyncGenerator[RawHits]:
         async with aclosing(self._in_order(self._find)) as blocks:
