@@ -142,7 +142,7 @@ async def test_lockstep_gives_the_same_hits(seed, tmp_path, monkeypatch, lockste
     case.layout = replace(case.layout, lookup_length=rng.choice([2, 3, 5, 9]))
     tuning = {"threads": rng.choice([1, 3]), "scratch": rng.choice([0, 40_000, 1 << 26])}
     async with tuned(case.write(tmp_path / "x"), working_bytes=300_000, **tuning) as index:
-        options = options_for(rng, "dna", "mismatches") | {"mismatches": rng.choice([1, 2, "12%"])}
+        options = options_for(rng, "dna", "mismatches") | {"mismatches": rng.choice([1, 2, "13%"])}
         await check(index, case, options, rng)
     assert lockstep_passes or case.layout.lookup_length == 9 or memory < 1 << 20
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints, runs
-from streamfm.format.header import MAX_ROWS
+from streamfm.format.sections import MAX_ROWS
 from streamfm.scratch.space import Scratch
 from streamfm.search.bounds import Level
 from streamfm.search.compact import (
@@ -94,8 +94,8 @@ class SpilledRun:
 
     def blocks_before(self, buckets: Ints) -> Ints:
         """How many of its blocks belong to earlier buckets than each of these."""
-        segments = self._segments
-        return segments[segments[:, BUCKET].searchsorted(buckets), BLOCK].astype(np.int64)
+        places = self._segments[:, BUCKET].searchsorted(buckets)
+        return np.array(self._segments[places, BLOCK], np.int64)
 
     def load(self, buckets: range, slots: Ints, sizes: Bytes) -> None:
         """Lays the requests for some buckets out at the start of `slots`, and fills `sizes`.

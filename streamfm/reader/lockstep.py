@@ -103,9 +103,9 @@ class LockStep:
             nonlocal reached
             reached, count = (waiting, begun), 0
             while count <= self._most // 2 and (len(reached[0]) or reached[1] < len(tree.spent)):
-                chosen, *rest = next_entries(tree, *reached, self._at_once)
+                chosen, half_chosen, spans = next_entries(tree, *reached, self._at_once)
                 sorter.add((chosen[:, 1] + 1) << _OWNER_BITS | chosen[:, 0])
-                reached, count = (rest[0], rest[1]), count + len(chosen)
+                reached, count = (half_chosen, spans), count + len(chosen)
 
         def look_up(keys: Ints) -> None:
             chosen = np.stack([keys & (1 << _OWNER_BITS) - 1, (keys >> _OWNER_BITS) - 1], axis=1)

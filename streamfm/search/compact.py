@@ -66,6 +66,17 @@ class Form(NamedTuple):
 
 
 @inline
+def _signed(value: int) -> int:
+    return int(np.int64(value))
+
+
+@inline
+def _requests_before(segments: Segments, segment: int) -> int:
+    """The bytes of requests from the first of these segments up to another."""
+    return _signed(segments[segment, REQUESTS]) - _signed(segments[0, REQUESTS])
+
+
+@inline
 def _head_bits(form: Form) -> int:
     return form.bucket_shift + EXTENT_BITS + form.column_bits
 
@@ -105,7 +116,7 @@ def write_requests(slots: Ints, order: Links, segments: Segments, form: Form, ou
     `order` has the run's blocks by bucket.
     """
     bits, size, value_bytes = _head_bits(form), _request_bytes(form), (form.value_bits + 7) >> 3
-    at, answered = 0, np.int64(segments[0, ANSWERS])
+    at, answered = 0, _signed(segments[0, ANSWERS])
     for segment in range(len(segments) - 1):
         for block in range(segments[segment, BLOCK], segments[segment + 1, BLOCK]):
             slot = _first_slot(slots, order, block, form)
@@ -133,8 +144,8 @@ def read_requests(data: Bytes, segments: Segments, form: Form, slots: Ints, size
     """
     size, at, slot = _request_bytes(form), 0, 0
     for segment in range(len(segments) - 1):
-        bucket = np.int64(segments[segment, BUCKET])
-        last = np.int64(segments[segment + 1, REQUESTS]) - np.int64(segments[0, REQUESTS])
+        bucket = _signed(segments[segment, BUCKET])
+        last = _requests_before(segments, segment + 1)
         for _ in range(segments[segment, BLOCK], segments[segment + 1, BLOCK]):
             end = slot + (1 << form.block_shift)
             while at < last:
@@ -178,10 +189,10 @@ def read_answers(
 ) -> None:
     """Puts answers where their requests were filed. `data` has the requests, and then those."""
     size, value_bytes = _request_bytes(form), (form.value_bits + 7) >> 3
-    at, answer = 0, np.int64(segments[-1, REQUESTS]) - np.int64(segments[0, REQUESTS])
+    at, answer = 0, _requests_before(segments, -1)
     for segment in range(len(segments) - 1):
-        bucket = np.int64(segments[segment, BUCKET])
-        last = np.int64(segments[segment + 1, REQUESTS]) - np.int64(segments[0, REQUESTS])
+        bucket = _signed(segments[segment, BUCKET])
+        last = _requests_before(segments, segment + 1)
         for block in range(segments[segment, BLOCK], segments[segment + 1, BLOCK]):
             slot = _first_slot(slots, order, block, form)
             end = slot + (1 << form.block_shift)
