@@ -127,6 +127,7 @@ def lockstep_passes(monkeypatch):
 
     force(monkeypatch, plans.BRANCH)
     monkeypatch.setattr(lockstep, "_SAVED_SECONDS", 1e3)
+    monkeypatch.setattr(lockstep, "_BLOCK_BYTES", 1)
     monkeypatch.setattr(lockstep.LockStep, "_pass", counted)
     return passes
 
@@ -136,7 +137,6 @@ async def test_lockstep_gives_the_same_hits(seed, tmp_path, monkeypatch, lockste
     rng = random.Random(seed)
     monkeypatch.setattr(lockstep, "_MOST_REGION", rng.choice([1, 200, 1 << 20]))
     monkeypatch.setattr(lockstep, "_MOST_MEMORY", memory := rng.choice([3000, 1 << 20, 1 << 20]))
-    monkeypatch.setattr(lockstep, "_BLOCK_BYTES", 1)
     monkeypatch.setattr(lockstep, "_LEAST_CHANCE", rng.choice([1e-3, 1e-30]))
     case = generated(rng, "dna")
     case.layout = replace(case.layout, lookup_length=rng.choice([2, 3, 5, 9]))
@@ -144,7 +144,8 @@ async def test_lockstep_gives_the_same_hits(seed, tmp_path, monkeypatch, lockste
     async with tuned(case.write(tmp_path / "x"), working_bytes=300_000, **tuning) as index:
         options = options_for(rng, "dna", "mismatches") | {"mismatches": rng.choice([1, 2, "13%"])}
         await check(index, case, options, rng)
-    assert lockstep_passes or case.layout.lookup_length == 9 or memory < 1 << 20
+    few_seeds = case.layout.lookup_length == 9 or options["exact_end"] > 1
+    assert lockstep_passes or few_seeds or memory < 1 << 20
 
 
 async def test_branches_beyond_memory_spill_and_share_their_passes(tmp_path, lockstep_passes):

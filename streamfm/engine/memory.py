@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from streamfm.budget import MIB, Budget
@@ -20,7 +21,7 @@ LEAST_BESIDE_HEAD = _LEAST_BUFFER + _THREAD_BYTES + _LEAST_WORKING
 _MOST_BUFFER = 63 * MIB  # enough for the requests in flight to object storage
 _MOST_GROWTH = 7 * MIB  # of a chunk; its bucket is then a thousandth of 16 G bases
 _MOST_RUN_STEPS = 1 << 23
-_THINNEST = 256  # the widest spacing that is doubled
+_MOST_RATIO, _WIDEST_CELL = 16, 512  # of a thinned table: to the next table, or in rows of B
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,9 @@ class MemoryPlan:
         left = left if transform.end <= limit else min(limit - head_end, spare // 2)
         table = 0 if direct else max(n for n, size in enumerate(sizes) if size <= left)
         decoded = direct + sizes[table]
-        half = Table.size(thinned(header.tables[-1]), len(header.columns))
-        if thin := not direct and table + 1 < len(sizes) and half <= left and _can_thin(header):
-            table, decoded = len(sizes) - 1, half
+        half = _thinned_size(header, table + 1)
+        if thin := not direct and half <= left:
+            table, decoded = table + 1, int(half)
         end = max(s.end for s in header.sections if s.end + decoded <= limit)
         if end < transform.end and (pipe or table):  # a second pass would need B all the same
             end = head_end
@@ -94,14 +95,21 @@ class MemoryPlan:
         )
 
 
-def _can_thin(header: Header) -> bool:
-    """Whether half of the finest table can take its place, and that of the one before it.
+def _thinned_size(header: Header, number: int) -> float:
+    """The bytes of every other sample of a table, or infinity if they cannot take its place.
 
-    The windows of B are then twice as wide, which costs less than the stage that it saves.
+    The windows of the next level are then twice as wide, which costs less than a stage.
     """
-    *_, coarser, finest = (table.spacing for table in header.tables)
-    fits_a_piece = finest.bit_count() == 1 and 2 * finest <= 1 << header[Kind.B].shift
-    return fits_a_piece and 2 * finest < coarser and finest <= _THINNEST
+    tables = header.tables
+    if number == len(tables) or 2 * tables[number].spacing >= tables[number - 1].spacing:
+        return math.inf
+    half = thinned(tables[number])
+    if number + 1 < len(tables):
+        serves = half.spacing <= _MOST_RATIO * tables[number + 1].spacing
+    else:  # as any cell of the finest table, it must lie within a piece of B
+        serves = half.spacing.bit_count() == 1 and half.spacing <= 1 << header[Kind.B].shift
+        serves &= half.spacing <= _WIDEST_CELL
+    return Table.size(half, len(header.columns)) if serves else math.inf
 
 
 def least_memory(header: Header) -> int:

@@ -36,6 +36,7 @@ _MOST_MEMORY, _MOST_REGION = 256 * MIB, 4 * MIB
 _MOST_NODES = 1 << 15  # that a thread takes at a time; they stay in its cache
 _STEP_BYTES = 8 * NODE_BYTES  # of a node in hand, with its children
 _BLOCK_BYTES = 1024  # what is kept of a block that is spilled
+_GROWTH = 4  # seeds seldom multiply by more before they die
 _OWNER_BITS = 32
 _Use = Callable[[Ints], None]
 
@@ -64,12 +65,12 @@ class LockStep:
         turns = self.memory // (4 * _BLOCK_BYTES) - section.pieces // self._region
         space = self.memory + self._scratch.free // 2
         self._most = min(space // (5 * NODE_BYTES), turns * self._at_once)
-        seconds = reader.store.reading_seconds(Kind.B, math.inf) + _PASS_SECONDS
-        self._fewest = seconds / _SAVED_SECONDS
+        seconds = reader.store.reading_seconds(Kind.B, math.inf) + 2 * reader.store.medium[0]
+        self._fewest = (seconds + _PASS_SECONDS) / _SAVED_SECONDS
 
     def pays(self, nodes: float) -> bool:
         """Whether a pass for so many nodes saves time, and so many fit."""
-        return self._fewest < min(nodes, self._most // 2)
+        return self._fewest < min(nodes, self._most // _GROWTH)
 
     async def survivors(self, tree: Tree, emit: _Use) -> AsyncGenerator[list[Block]]:
         """The nodes that are left for other means, from as many seeds at a time as fit.
@@ -77,7 +78,7 @@ class LockStep:
         `emit` gets those that are whole patterns, on any thread.
         """
         reached = np.empty((0, 4), np.int64), 0
-        while len(reached[0]) or reached[1] < len(tree.spent):
+        while _has_more(tree, *reached):
             earlier = reached[1]
             blocks, reached = await self._seeds(tree, *reached)
             lasting = reached[1] - earlier  # each span's true hit is taken to survive
@@ -102,7 +103,9 @@ class LockStep:
         def fill(sorter: Sorter) -> None:
             nonlocal reached
             reached, count = (waiting, begun), 0
-            while count <= self._most // 2 and (len(reached[0]) or reached[1] < len(tree.spent)):
+            while count <= self._most // _GROWTH and (
+                len(reached[0]) or reached[1] < len(tree.spent)
+            ):
                 chosen, half_chosen, spans = next_entries(tree, *reached, self._at_once)
                 sorter.add((chosen[:, 1] + 1) << _OWNER_BITS | chosen[:, 0])
                 reached, count = (half_chosen, spans), count + len(chosen)
@@ -167,6 +170,10 @@ def grouped(blocks: list[Block], most: int) -> list[list[Block]]:
     """Consecutive blocks, together of at most so many nodes unless there is only one."""
     sizes = offsets_of(np.array([block.size for block in blocks], np.int64))
     return [blocks[first:last] for first, last in runs(sizes, most)]
+
+
+def _has_more(tree: Tree, waiting: Ints, begun: int) -> bool:
+    return len(waiting) > 0 or begun < len(tree.spent)
 
 
 def _add(blocks: list[Block], collector: Collector, nodes: Ints) -> None:

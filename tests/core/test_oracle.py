@@ -43,17 +43,18 @@ async def test_counts_intervals_and_estimates(trial):
 
 
 @pytest.mark.parametrize("seed", range(12))
-async def test_half_of_the_finest_table_serves_for_the_whole(seed, tmp_path):
+async def test_half_of_a_table_serves_for_the_whole(seed, tmp_path):
     rng = random.Random(seed)
     case, finest = random_case(rng), rng.choice([1, 4, 32, 64, 128, 256])
-    case.layout = replace(case.layout, spacings=(8 * finest, finest), bwt_shift=rng.choice([9, 10]))
+    spacings = (64 * finest, 8 * finest, finest)[seed % 2 :]
+    case.layout = replace(case.layout, spacings=spacings, bwt_shift=rng.choice([9, 10]))
     patterns = [p for p in case.patterns if case.oracle.count(p) < 500]
     expected = [(p, *hit) for p, text in enumerate(patterns) for hit in case.oracle.hits(text)]
     tuning = random_tuning(rng) | {"resident": 0, "table": 1, "thinned": True}
     async with tuned(case.write(tmp_path / "x.sfm"), **tuning) as index:
         store = index._session.backend.reader.store
         await store.prepare(1 << 40, 1)
-        assert store.table.level.spacing == 2 * finest
+        assert store.table.level.spacing == 2 * spacings[1]
         assert hit_rows(await index.locate(patterns)) == expected
         found = await index.longest_suffix(case.patterns)
         assert found.tolist() == [case.oracle.longest_suffix(p, False) for p in case.patterns]
