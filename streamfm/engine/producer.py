@@ -174,9 +174,8 @@ class Producer(SourceOwner):
             async for block in blocks:
                 if copy:
                     copy.extend(block)
-                    self.position = offset + len(
-                        block
-                    )  # if this is cancelled, the rest is still to come
+                    # If this is cancelled, the rest is still to come.
+                    self.position = offset + len(block)
                     block, offset = wanted.pick(block, offset), self.position
                 if len(block):
                     yield block
@@ -199,9 +198,9 @@ class Producer(SourceOwner):
         async with aclosing(self._directory(section, pieces[firsts] // PAGE_PIECES)) as chunks:
             async for chunk in chunks:
                 described = (chunk.numbers[[0, -1]] + [0, 1]) * PAGE_PIECES
-                own = slice(*np.searchsorted(pieces, described))
+                some = slice(*np.searchsorted(pieces, described))
                 with self.naming_damage():
-                    starts[own], ends[own] = piece_ranges(chunk, pieces[own], section)
+                    starts[some], ends[some] = piece_ranges(chunk, pieces[some], section)
         return starts, ends
 
     async def _directory(self, section: Section, pages: Ints) -> AsyncGenerator[Chunk]:

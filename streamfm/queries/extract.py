@@ -40,8 +40,8 @@ class Excerpts(NamedTuple):
 def reverse_complement(text: Strings, which: Flags) -> None:
     """Replaces these sequences by their reverse complements, ambiguity codes included."""
     for at in np.flatnonzero(which).tolist():
-        own = text.data[text.offsets[at] : text.offsets[at + 1]]
-        own[:] = np.frombuffer(own[::-1].tobytes().translate(_COMPLEMENTS), np.uint8)
+        region = text.data[text.offsets[at] : text.offsets[at + 1]]
+        region[:] = np.frombuffer(region[::-1].tobytes().translate(_COMPLEMENTS), np.uint8)
 
 
 class _Reading(NamedTuple):

@@ -52,7 +52,7 @@ from streamfm.session.query import Answer, Load, number, patterns_in, require_re
 from streamfm.session.results import Block, reply_refusal, text_bytes
 from streamfm.session.session import Session
 
-_AT_ONCE = 8  # so many of the consumer's requests may run together
+_AT_ONCE = 8  # requests to the consumer that may share one batch
 
 
 @dataclass(frozen=True)

@@ -155,9 +155,9 @@ def add_counts(
 
 
 def unite_ranges(starts: Ints, firsts: Ints, ends: Ints, before: Ints) -> tuple[Ints, Ints, Ints]:
-    """A `Reduce` that gives the size of the union of sorted ranges, plus what was added `before`.
+    """A `Reduce` that gives the size of the union of sorted ranges, plus the sizes in `before`.
 
-    It comes with an empty range at the union's end, so that later rows can be added to it.
+    Each result also has an empty range at the union's end, so that it can be reduced again.
     """
     sizes = np.diff(starts, append=len(ends))
     apart = (np.arange(len(starts)) * (ends.max() + 1)).repeat(sizes)  # so no run reaches the next

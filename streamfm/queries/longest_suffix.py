@@ -53,7 +53,7 @@ def _longest(spans: Spans, found: Found) -> Ints:
 
 
 class _Bisection(NamedTuple):
-    """On each reverse strand, the longest prefix that matters has a length in `(low, high]`."""
+    """For each reverse strand, the lengths in `(low, high]` of the prefixes still to be tried."""
 
     spans: Spans
     low: Ints

@@ -178,7 +178,7 @@ class MaximalMatches(Query[Ints, Matches]):
         locate, firsts, done = Locate.of(vars(self)), [0], 0
         part_at = lru_cache(1)(lambda at: found.parts[at].content.load())
 
-        def texts() -> Iterator[PatternBlock]:
+        def matched() -> Iterator[PatternBlock]:
             for block, first, matches in found:
                 firsts.append(firsts[-1] + len(matches))
                 origins = block.patterns.offsets[matches.pattern - first]
@@ -186,7 +186,7 @@ class MaximalMatches(Query[Ints, Matches]):
                 for a, b in runs(offsets_of(ends - starts), MIB):
                     yield PatternBlock(text := block.patterns.cut(starts[a:b], ends[a:b]), text)
 
-        async with aclosing(batches(backend, texts(), locate, replace(found, parts=[]))) as inner:
+        async with aclosing(batches(backend, matched(), locate, replace(found, parts=[]))) as inner:
             async for batch in inner:
                 async with aclosing(locate.answers(backend, batch, done)) as answers:
                     async for _, _, hits in answers:

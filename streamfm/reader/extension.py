@@ -37,7 +37,7 @@ _FOLLOWED_HITS = 1 << 12  # of one seed
 _PLACE_BITS = 31  # of a label: the pattern, the place of the seed in it, and the strand
 _AT_ONCE = 1 << 15  # hits that are extended, unless each read of the text takes a walk
 _HIT_BYTES = 1 << 13  # of the working memory for each of those, which leaves most to the rest
-_CHAIN = 16  # seeds; where a match may be cut, it is at every multiple of this
+_CHAIN = 16  # a long match may be cut in two only at every so many seeds
 
 
 class Extended(NamedTuple):
@@ -183,10 +183,8 @@ class _Extender(NamedTuple):
     words: bool
 
     def limits(self, hits: Placed) -> Ints:
-        (positions, labels), limits = (
-            hits.columns,
-            np.empty((_LAST + 1, len(hits.places)), np.int64),
-        )
+        positions, labels = hits.columns
+        limits = np.empty((_LAST + 1, len(positions)), np.int64)
         limits[_POSITION], limits[_FIRST:] = positions, hits.bounds()
         margin = WIDEST_CHARACTER * self.words
         _limit(labels.copy(), self.seeds, self.patterns.offsets, self.chain, margin, limits)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Sequence
 from contextlib import aclosing
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from streamfm.format.records import Records
 from streamfm.format.where import Test, passing
 from streamfm.reader.reader import Reader
 from streamfm.reader.searching import split_labels
-from streamfm.reader.sweep import Stretches, by_position, places_in, text_budget
+from streamfm.reader.sweep import ByPosition, Stretches, by_position, places_in, text_budget
 from streamfm.reader.walks import Sink
 from streamfm.scratch import sorting
-from streamfm.scratch.sorting import Columns, Sorter
+from streamfm.scratch.sorting import Columns
 from streamfm.search.words import WIDEST_CHARACTER, stands_alone, word_bytes
 
 
@@ -47,14 +47,6 @@ class Placed(NamedTuple):
         return starts, starts + self.records.lengths[self.places]
 
 
-class _Sorting(Sink):
-    def __init__(self, sorter: Sorter, extent: int) -> None:
-        self._sorter, self._extent = sorter, extent
-
-    def add(self, labels: Ints, positions: Ints, *more: Any) -> None:
-        self._sorter.add(positions.clip(0, self._extent - 1), labels, *more)
-
-
 async def placed_hits(
     reader: Reader,
     find: Callable[[Sink], Awaitable[object]],
@@ -66,8 +58,7 @@ async def placed_hits(
     The records carry the `fields`. No block is empty.
     """
     fields = [*fields, *(test.field for test in tests)]
-    extent = reader.header.extent
-    blocks = by_position(reader, lambda sorter: find(_Sorting(sorter, extent)), bool(fields))
+    blocks = by_position(reader, lambda sorter: find(ByPosition(sorter, reader)), bool(fields))
 
     def place(columns: Columns, records: Records) -> Placed:
         hits = Placed(columns, records, places_in(reader, records, columns[0]))

@@ -103,9 +103,7 @@ class LockStep:
         def fill(sorter: Sorter) -> None:
             nonlocal reached
             reached, count = (waiting, begun), 0
-            while count <= self._most // _GROWTH and (
-                len(reached[0]) or reached[1] < len(tree.spent)
-            ):
+            while count <= self._most // _GROWTH and _has_more(tree, *reached):
                 chosen, half_chosen, spans = next_entries(tree, *reached, self._at_once)
                 sorter.add((chosen[:, 1] + 1) << _OWNER_BITS | chosen[:, 0])
                 reached, count = (half_chosen, spans), count + len(chosen)

@@ -141,7 +141,7 @@ def _fold_periods(spans: Spans, gaps: Ints) -> None:
 
 @kernel
 def _period(text: Bytes) -> int:
-    """The shortest, from the borders of Knuth, Morris and Pratt."""
+    """The shortest period of a text, from its longest border (Knuth, Morris and Pratt)."""
     borders, border = np.zeros(len(text), np.int32), 0
     for at in range(1, len(text)):
         while border and text[at] != text[border]:

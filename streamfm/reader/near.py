@@ -6,7 +6,6 @@ A candidate may be any pattern's, so the patterns of the whole batch stay in mem
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from contextlib import aclosing
 from functools import partial
@@ -28,15 +27,13 @@ from streamfm.scratch.sorting import Sorter
 from streamfm.search import alignment
 from streamfm.search.alignment import END, FIRST, PLACE, SPAN, Matcher
 from streamfm.search.head import COMPLEMENT, Spans
-from streamfm.search.scanning import MOST_LANES, WIDTH, Pieces
+from streamfm.search.scanning import MOST_LANES, WIDTH, PatternPieces
 from streamfm.search.seeds import Seeds
 from streamfm.search.tolerance import Tolerance
 
 PINNED_BYTES = 160  #: of a pattern beside its symbols, while its batch is searched
 _FOLLOWED_HITS = 1 << 10  # of one seed
 _SCAN_SYMBOLS = 1 << 18  # that a thread takes at a time
-_SLOW_SECONDS = 3
-_log = logging.getLogger("streamfm.queries")
 
 
 def seeds_load(costs: CostModel, searches: Ints, steps: Ints) -> tuple[Ints, Ints]:
@@ -125,9 +122,7 @@ class NearSearch:
         plans = cheapest(seconds, planner.fixed_seconds(hits.sum()))
         reader, checked = self._reader, hits / (planner.allowed + 1) * (plans == SEEDS)
         walking = checked @ planner.walked_symbols * walk_seconds(reader.info, reader.costs)
-        if walking > _SLOW_SECONDS and not reader.advised:
-            reader.advised = True
-            _log.info("%s: an index built with --store-text would be much faster", reader.name)
+        reader.advise_stored_text(walking)
         return plans
 
     def _parts(self, numbers: Ints, steps: Ints, state: Ints) -> Parts[Ints]:
@@ -140,7 +135,7 @@ class NearSearch:
     def _seeds(self, numbers: Ints) -> tuple[Spans, Ints, Ints]:
         """The variants of some patterns' seeds, and each one's span in the batch.
 
-        The last array has the way from each one's start to its pattern's last symbol.
+        The last array has the distance from each one's start to its pattern's last symbol.
         """
         patterns = self._patterns.take(numbers)
         seeds = Seeds.of(patterns, self._matcher.allowed[numbers], self._choices)
@@ -171,13 +166,13 @@ class NearSearch:
         at_once = max(self._reader.costs.working_bytes // (8 * 1024), MOST_LANES)
         costs = self._matcher.costs.reshape(2, 256, 256)
 
-        def lanes(first: int, end: int) -> Pieces:
+        def lanes(first: int, end: int) -> PatternPieces:
             some = slice(first, min(first + MOST_LANES, end))
-            return Pieces.of(
+            return PatternPieces.of(
                 self._patterns, spans[some], pieces[some], self._matcher.allowed, costs
             )
 
-        def scan(origin: int, text: Any, job: tuple[Pieces, int]) -> None:
+        def scan(origin: int, text: Any, job: tuple[PatternPieces, int]) -> None:
             group, start = job
             labels = (group.shifts << self._span_bits) + group.spans
             for places, lane in group.near(text[start : start + _SCAN_SYMBOLS + 2 * WIDTH]):
@@ -218,10 +213,8 @@ class NearSearch:
                 self._give(await self._read(hits[:, 1], ends), hits)
 
     async def _read(self, starts: Ints, ends: Ints) -> Stretches:
-        text, alphabet = (
-            await Stretches.read(self._reader, starts, ends),
-            self._reader.header.alphabet,
-        )
+        text = await Stretches.read(self._reader, starts, ends)
+        alphabet = self._reader.header.alphabet
         data = await self._workers.run(alignment.symbols_of, alphabet, text.data)
         return text._replace(data=data, offsets=text.offsets + alignment.MARGIN)
 
@@ -260,17 +253,18 @@ class NearSearch:
     def _give(self, text: Stretches, hits: Ints) -> None:
         spans, starts, lengths, distances = hits.T.copy()
         labels = make_labels(spans >> 1, spans & 1, distances)
-        if not self._matcher.gaps:
-            return self._sink.add(labels, starts)
-        places = text.places(starts, starts + lengths)
-        cigars = Strings(*alignment.cigars(self._matcher, text.data, hits, places))
-        return self._sink.add(labels, starts, lengths, cigars)
+        if self._matcher.gaps:
+            places = text.places(starts, starts + lengths)
+            cigars = Strings(*alignment.cigars(self._matcher, text.data, hits, places))
+            self._sink.add(labels, starts, lengths, cigars)
+        else:
+            self._sink.add(labels, starts)
 
 
 class _Candidates(Sink):
     """Sorts candidates by where their pattern's last symbol would lie, and then by span.
 
-    A label is the way from a position to that symbol, shifted left, plus the span.
+    A label is the distance from a position to that symbol, shifted left, plus the span.
     """
 
     def __init__(self, sorter: Sorter, span_bits: int, extent: int) -> None:

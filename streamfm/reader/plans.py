@@ -26,7 +26,8 @@ from streamfm.search.tolerance import Tolerance
 
 Seconds = NDArray[np.float64]
 BRANCH, SEEDS, SCAN = range(3)
-# Seconds, on the same machine as those of `engine.costs`. A pair is in memory, and then streamed.
+# Seconds, on the same machine as those of `engine.costs`. Where there are two, the first holds in
+# memory and the second when streaming.
 _PATH_SECONDS = 20e-9, 200e-9
 _WALK_SECONDS = 20e-9, 60e-9  # of one step in DNA; in other alphabets it takes three times as long
 _STEP_PASS_SECONDS = 2e-3  # the least that the pass for one step of a streamed walk takes

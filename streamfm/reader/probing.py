@@ -43,10 +43,10 @@ class Windows(NamedTuple):
     """The windows of some spans, numbered through. A reverse strand has them in reverse order."""
 
     text: Bytes
-    offsets: Ints  #: per span, the number of its first
-    origins: Ints  #: per span, where that starts in the text
-    sizes: Ints  #: per span, their length
-    step: int
+    offsets: Ints  #: per span, the number of its first window
+    origins: Ints  #: per span, where that window starts in the text
+    sizes: Ints  #: per span, the length of its windows
+    step: int  #: from one window's start to the next
     edges: Ints  #: for windows of words: a row of starts and one of ends, instead of the above
 
     @classmethod
@@ -274,7 +274,7 @@ def _probe(
         end = first_bit(open_, at, last, -1)
         window = at + (end - at - 1) % stride if wide else at
         after = total - 1 - end if mirrored and 2 * end >= total else end
-        # Before a window that is absent, the run's last is likely absent too, and is left for now.
+        # If an absent window follows the run, its last one is likely absent too, and is put off.
         tail = end == last or shift_right(found[unsigned(after >> 6)], after) & 1
         while at < end and count < most:
             out[0, count], out[1, count] = span, window

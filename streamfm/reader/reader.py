@@ -6,6 +6,7 @@ pending together share their passes. Cancelling one abandons it, and leaves the 
 
 from __future__ import annotations
 
+import logging
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing
 from functools import partial
@@ -35,6 +36,8 @@ from streamfm.storage import Access
 
 T = TypeVar("T")
 _SHORT_NAME = 128
+_SLOW_SECONDS = 3
+_log = logging.getLogger("streamfm.queries")
 
 
 class Reader:
@@ -44,7 +47,7 @@ class Reader:
         self.store, self.scheduler = store, Scheduler(store)
         self.name, self.info = store.producer.source.name, Info.of(store.header)
         self.header, self.head, self.costs = store.header, store.head, self.scheduler.costs
-        self.advised = False  #: whether a notice has said that stored text would be faster
+        self._advised = False
         self._walker = Walker(self.scheduler)
 
     @classmethod
@@ -64,6 +67,12 @@ class Reader:
         """What has been read so far."""
         producer = self.store.producer
         return Traffic(producer.passes, producer.source.reads, producer.source.bytes_read)
+
+    def advise_stored_text(self, seconds: float) -> None:
+        """Says once that stored text would be faster, if walking for it takes long."""
+        if seconds > _SLOW_SECONDS and not self._advised:
+            self._advised = True
+            _log.info("%s: an index built with --store-text would be much faster", self.name)
 
     def spans(self, patterns: Parts[Strings], strands: int = 1) -> Parts[Spans]:
         """The patterns as `search` takes them. The reverse strands follow in reverse order."""
@@ -129,7 +138,7 @@ class Reader:
         return found
 
     async def text(self, starts: Ints, ends: Ints) -> Strings:
-        """The text of ranges of positions. Each lies within one record."""
+        """The text of ranges of positions. A record's end has a byte that is no part of it."""
         return await read_text(self._walker, starts, ends)
 
     async def all_records(self, fields: Sequence[str] = ()) -> AsyncGenerator[Records]:

@@ -6,7 +6,6 @@ other checks every line. `search.expressions` says what a line and a hit are.
 
 from __future__ import annotations
 
-import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import aclosing, nullcontext
@@ -27,7 +26,7 @@ from streamfm.format.sections import Kind
 from streamfm.reader.plans import Seconds, locate_seconds, walk_seconds
 from streamfm.reader.reader import Reader
 from streamfm.reader.searching import FOLLOWED_BYTES, Found, make_labels
-from streamfm.reader.sweep import Stretches, by_position, whole_text
+from streamfm.reader.sweep import ByPosition, Stretches, by_position, whole_text
 from streamfm.reader.walks import Rows, Sink
 from streamfm.scratch.sorting import Sorter
 from streamfm.scratch.spillable import Spillable
@@ -35,7 +34,7 @@ from streamfm.search.expressions import PROGRAM_BYTES, Expression
 from streamfm.search.follow import Followed
 from streamfm.search.literals import Condition
 
-#: Plain literals are counted first. Where they are frequent, so many variants of each may be.
+#: The most strings that a class may turn one literal into: at first, and if those are frequent.
 _VARIANTS = 1, 64
 _FEW_HITS = 1 << 10  # of a literal, which are followed; counting more literals would save little
 _GROUP = 1 << 10  # patterns that are searched together, at most
@@ -50,14 +49,12 @@ _READS_AT_ONCE = 16
 #: this would spend most of their time handing that lock over, so they take turns.
 _DENSE_SYMBOLS = 1 << 10
 _WALKED_SYMBOLS = 64  # on either side of a candidate, at first
-_SLOW_SECONDS = 3
-_log = logging.getLogger("streamfm.queries")
 
 
 async def find_expressions(reader: Reader, patterns: Parts[Strings], sink: Sink) -> None:
     """Gives the sink the label, the position and the length of every hit, once."""
     listed = await reader.store.workers.run(lambda: Strings.join(list(patterns)))
-    search = _Search(reader, patterns.sparing(listed.nbytes), listed, sink)
+    search = _RegexSearch(reader, patterns.sparing(listed.nbytes), listed, sink)
     first = 0
     while first < len(listed):
         first += await search.run(np.arange(first, min(first + _GROUP, len(listed))))
@@ -71,14 +68,14 @@ class _Counted(NamedTuple):
     rows: Parts[tuple[Ints, Found]]  #: each literal's pattern, or -1 if it is not among those
 
 
-class _Job(NamedTuple):
+class _Lines(NamedTuple):
     """Lines to check."""
 
     number: int  #: the pattern's place in the batch
     ranges: Ints  #: as `Expression.hits` takes them
 
 
-class _Search:
+class _RegexSearch:
     """One batch in one file."""
 
     def __init__(
@@ -109,7 +106,7 @@ class _Search:
             for counted, used in (first, hits <= later), (second, later < hits):
                 if len(wanted := numbers[used & ~scans]):
                     rows = counted.rows.map(partial(_rows, wanted))
-                    await self._reader.locate(rows, _Candidates(sorter))
+                    await self._reader.locate(rows, ByPosition(sorter, self._reader))
 
         if not scans.all():
             checked = dict.fromkeys(numbers.tolist(), -1)
@@ -162,7 +159,7 @@ class _Search:
         """Checks the line of each candidate, unless it lies before `checked` of its pattern."""
         reader, extent = self._reader, self._reader.header.extent
         fresh = positions > np.array([checked[owner] for owner in owners.tolist()])
-        positions, owners = positions[fresh].clip(0, extent - 1), owners[fresh]
+        positions, owners = positions[fresh], owners[fresh]
         reach = _WALKED_SYMBOLS
         if reader.info.store_text:  # a wider window costs less than reading again
             reach = min(max(MIB // (len(positions) + 1), 128), 4096)
@@ -192,9 +189,7 @@ class _Search:
         """Checks every line."""
         reader, info = self._reader, self._reader.info
         walking = info.symbols * walk_seconds(info, reader.costs) * (not info.store_text)
-        if walking > _SLOW_SECONDS and not reader.advised:
-            reader.advised = True
-            _log.info("%s: an index built with --store-text would be much faster", reader.name)
+        reader.advise_stored_text(walking)
         held = bytearray()  # the line that has not ended yet
 
         def take(block: Bytes) -> tuple[bytes, list[Ints]]:
@@ -214,7 +209,7 @@ class _Search:
                 await self._prepare(Stretches(block, origin + edges[:1], origin + edges[1:], edges))
                 start = origin - len(held)
                 text, slices = await self._workers.run(take, block)
-                jobs = (_Job(number, lines) for number in numbers for lines in slices)
+                jobs = (_Lines(number, lines) for number in numbers for lines in slices)
                 await self._check(text, jobs, partial(np.add, start))
                 del text
                 if len(held) > self._longest:
@@ -246,18 +241,18 @@ class _Search:
                 await store.scan(section, distinct(ranges(firsts, lasts - firsts + 1)), end_records)
 
     async def _check(
-        self, text: bytes, jobs: Iterator[_Job], positions: Callable[[Ints], Ints]
+        self, text: bytes, jobs: Iterator[_Lines], positions: Callable[[Ints], Ints]
     ) -> None:
         """Gives the sink the hits. `positions` tells those of places in the text."""
-        left: list[_Job] = []
+        left: list[_Lines] = []
 
-        def step(job: _Job) -> None:
+        def step(job: _Lines) -> None:
             expression = self._expression(job.number)
             with self._turn if self._dense[job.number] or len(job.ranges) > 1 else nullcontext():
                 hits, rest = expression.hits(text, job.ranges)
             self._dense[job.number] = len(hits) * _DENSE_SYMBOLS > np.diff(job.ranges).sum()
             if len(rest):
-                left.append(_Job(job.number, rest))
+                left.append(_Lines(job.number, rest))
             if len(hits):
                 numbers, (starts, ends) = np.full(len(hits), job.number), hits.T
                 labels = make_labels(numbers, 0 * numbers, 0)
@@ -320,16 +315,6 @@ def _rows(wanted: Ints, counted: tuple[Ints, Found]) -> Rows:
     return Rows.of(owners, found, used * found.counts)
 
 
-class _Candidates(Sink):
-    """Sorts the hits of literals by position."""
-
-    def __init__(self, sorter: Sorter) -> None:
-        self._sorter = sorter
-
-    def add(self, labels: Ints, positions: Ints, *more: object) -> None:
-        self._sorter.add(positions, labels)
-
-
 def _lines(read: Stretches, positions: Ints) -> tuple[bytes, Ints]:
     """The text, and the places in it of the whole lines that hold these ascending positions."""
     text, lines, end = read.data.tobytes(), list[int](), -1
@@ -352,7 +337,7 @@ def _assign(
     owners: Ints,
     waiting: Flags,
     checked: dict[int, int],
-) -> list[_Job]:
+) -> list[_Lines]:
     """Gives each line to the patterns that have a candidate in it. Those then wait no more."""
     edges = _positions(read, lines)
     firsts = positions.searchsorted(edges[:, 0])
@@ -363,9 +348,9 @@ def _assign(
     waiting[inside] = False
     jobs = []
     for number in distinct(numbers).tolist():
-        own = which[slice(*numbers.searchsorted([number, number + 1]))]
-        checked[number] = max(checked[number], int(edges[own[-1], 1]))
-        jobs.append(_Job(number, lines[own]))
+        chosen = which[slice(*numbers.searchsorted([number, number + 1]))]
+        checked[number] = max(checked[number], int(edges[chosen[-1], 1]))
+        jobs.append(_Lines(number, lines[chosen]))
     return jobs
 
 

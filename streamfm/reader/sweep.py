@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Awaitable, Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,25 @@ from streamfm.format.header import damaged
 from streamfm.format.records import Records
 from streamfm.format.sections import Kind
 from streamfm.reader.reader import Reader
+from streamfm.reader.walks import Sink
 from streamfm.scratch.sorting import Columns, Sorter, in_order
 
-_PLACE_BYTES = 256  # of a position, while it is matched to its record and its text
-_PIECE_BYTES = 144  # more, which leaves room to decode the pieces of stored text
-_NAMED_BYTES = 576  # of one that may bring a name or a value of its own
+# The memory for one position of a block, while it is matched to its record and its text: as a rule,
+# with room to decode pieces of stored text, and where each may bring a name or a value of its own.
+_PLAIN_BYTES, _STORED_BYTES, _NAMED_BYTES = 256, 400, 576
+_SHORT_RECORD = 256  # symbols
 _MOST_PLACES = 1 << 18  # in a block; more would only take fresh memory, unless the text is walked
 _LEAST_BLOCK, _MOST_TEXT = 4 * MIB, 32 * MIB
+
+
+class ByPosition(Sink):
+    """Gives a sorter each hit's position, its label, and whatever else comes with it."""
+
+    def __init__(self, sorter: Sorter, reader: Reader) -> None:
+        self._sorter, self._extent = sorter, reader.header.extent
+
+    def add(self, labels: Ints, positions: Ints, *more: Any) -> None:
+        self._sorter.add(positions.clip(0, self._extent - 1), labels, *more)
 
 
 def by_position(
@@ -27,8 +39,8 @@ def by_position(
 ) -> AsyncGenerator[Columns]:
     """The rows that `fill` adds, in order, in blocks whose records can be fetched at once."""
     memory, resources = reader.costs.working_bytes, reader.store.resources
-    short_records = reader.info.symbols < _PLACE_BYTES * reader.info.records
-    place_bytes = _PLACE_BYTES + _PIECE_BYTES * reader.info.store_text
+    short_records = reader.info.symbols < _SHORT_RECORD * reader.info.records
+    place_bytes = _STORED_BYTES if reader.info.store_text else _PLAIN_BYTES
     place_bytes = _NAMED_BYTES if with_fields or short_records else place_bytes
     walks = reader.costs.stages and not reader.info.store_text
     size = min(memory // place_bytes, _MOST_PLACES * (16 if walks else 1))
@@ -60,7 +72,7 @@ class Stretches(NamedTuple):
 
     @classmethod
     async def read(cls, reader: Reader, starts: Ints, ends: Ints) -> Stretches:
-        """Each range must lie within one record, and there must be one at least."""
+        """Reads these ranges, of which there must be at least one."""
         order = np.argsort(starts, kind="stable")
         starts, reached = starts[order], np.maximum.accumulate(ends[order])
         firsts = np.flatnonzero(np.append(True, starts[1:] > reached[:-1]))

@@ -58,7 +58,7 @@ class Sink:
         raise NotImplementedError
 
     def defer(self, runs: Ints) -> bool:
-        """Is offered `Rows.runs` before they are walked. True if it has that done elsewhere."""
+        """Sees runs of rows before they are walked. True means that it will have them walked."""
         return False
 
 

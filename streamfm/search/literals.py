@@ -32,7 +32,10 @@ class Condition:
             yield from [part] if isinstance(part, bytes) else part.literals()
 
     def cheapest(self, counts: Mapping[bytes, int]) -> tuple[float, set[bytes]]:
-        """Literals with few hits of which one must hold, and their hits: infinite if none serve."""
+        """The fewest hits of any set of literals of which a match must hold one, and that set.
+
+        The hits are infinite if there is no such set.
+        """
         options = [
             (counts[part], {part}) if isinstance(part, bytes) else part.cheapest(counts)
             for part in self.parts

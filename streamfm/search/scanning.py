@@ -46,7 +46,7 @@ def _occurrences(text: Bytes, pattern: Bytes, at: int, end: int, out: Ints) -> t
     return at, count
 
 
-class Pieces(NamedTuple):
+class PatternPieces(NamedTuple):
     """Pieces of patterns, which are compared with the text side by side, each in a vector's lane.
 
     If a pattern is cut into P pieces, a hit with N differences holds one with at most N / P.
@@ -62,7 +62,7 @@ class Pieces(NamedTuple):
     @classmethod
     def of(
         cls, patterns: Strings, spans: Ints, pieces: Ints, allowed: Ints, costs: Bytes
-    ) -> Pieces:
+    ) -> PatternPieces:
         """Piece number `pieces[i]` of `spans[i]`, for each lane. `allowed` is per pattern."""
         owners, reverse = spans >> 1, spans & 1
         sizes = patterns.offsets[owners + 1] - patterns.offsets[owners]
