@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import Generic, TypeVar
 
-from streamfm.arrays import Ints, Strings, offsets_of
+from streamfm.arrays import Ints, Strings
 from streamfm.engine.costs import CostModel
 from streamfm.engine.info import Info
 from streamfm.engine.parts import Parts
@@ -59,6 +59,7 @@ class Backend(ABC):
         self.alphabet = Alphabet.of(info.alphabet, info.ignore_case, info.normalized)
         self.resources, self.budget, self.workers = resources, resources.budget, resources.workers
         self.working_bytes = costs.working_bytes  #: for the calls and their callers' batches
+        self.most_symbols = 1 << 62  #: in a batch that is spilled
         self.refusal: Callable[[], Exception] | None = None  #: set once it is closed or replaced
         self._calls = Gate(_ALL_CALLS)
         self._small, self._large = Gate(self.working_bytes // 16), Gate(self.working_bytes)
@@ -67,8 +68,7 @@ class Backend(ABC):
         self, operation: Operation[R], patterns: Parts[Strings], sink: Sink | None = None
     ) -> Parts[R]:
         """Runs an operation on every file, and combines the results of each part."""
-        size = sum(part.state_bytes for part in patterns.parts)
-        size += patterns.steps * self.costs.step_bytes
+        size = self._batch_bytes(patterns)
         if sink and not patterns.interactive:  # nobody knows yet how many hits there are
             size += self.working_bytes * 3 // 4
         async with self.admitted(size) as others:
@@ -76,14 +76,23 @@ class Backend(ABC):
 
     async def records(self, positions: Ints, fields: Sequence[str]) -> Records:
         """The records that hold these ascending positions, each once, with these fields."""
-        async with self.admitted(_PLACE_BYTES * len(positions)):
+        async with self.admitted(self._places_bytes(len(positions))):
             return await self._records(positions, fields)
 
     async def text(self, starts: Ints, ends: Ints) -> Strings:
         """The text of ranges of positions. Each lies within one record."""
-        offsets = offsets_of(ends - starts)
-        async with self.admitted(4 * int(offsets[-1]) + _PLACE_BYTES * len(starts)):
+        async with self.admitted(self._places_bytes(len(starts), int((ends - starts).sum()))):
             return await self._text(starts, ends)
+
+    def _batch_bytes(self, patterns: Parts[Strings]) -> int:
+        """What searching for the patterns takes, hits aside."""
+        states = sum(part.state_bytes for part in patterns.parts)
+        return states + patterns.steps * self.costs.step_bytes
+
+    @staticmethod
+    def _places_bytes(places: int, symbols: int = 0) -> int:
+        """What fetching the records of so many positions takes, or so much text at them."""
+        return _PLACE_BYTES * places + 4 * symbols
 
     @asynccontextmanager
     async def admitted(self, size: int) -> AsyncIterator[int]:

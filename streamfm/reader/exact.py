@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import aclosing
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -11,9 +12,18 @@ from streamfm.arrays import Bytes, Ints, Strings
 from streamfm.engine.parts import Parts
 from streamfm.reader.plans import locate_seconds, worth_scanning
 from streamfm.reader.reader import Reader
-from streamfm.reader.searching import Found, add_strands, labels_of, split_labels, whole_patterns
+from streamfm.reader.searching import (
+    Found,
+    add_strands,
+    labels_of,
+    patterns_of,
+    split_labels,
+    whole_patterns,
+)
+from streamfm.reader.sieve import sift
 from streamfm.reader.sweep import whole_text
 from streamfm.reader.walks import Rows, Sink
+from streamfm.scratch.spillable import Spillable
 from streamfm.search.head import COMPLEMENT
 from streamfm.search.scanning import occurrences
 
@@ -25,27 +35,38 @@ async def find_exactly(
     reader: Reader, patterns: Parts[Strings], strands: int, sink: Sink, limit: int
 ) -> Parts[Ints]:
     """Counts each pattern, and gives the sink the first `limit` hits of each strand."""
-    spans = reader.spans(patterns, strands)
-    found = await reader.search(spans, whole_patterns(strands), follow=limit, final=not limit)
-    counts = found.map(lambda part: add_strands(part.counts, strands))
+    sizes = patterns.holding([Spillable(part.size) for part in patterns.parts])
+    if sifted := await sift(reader, patterns, strands):
+        found = await reader.search(sifted.map(attrgetter("spans")), follow=limit)
+        places = sifted.map(attrgetter("places"))
+        counts = found.map(_counts_among, places, sizes)
+    else:
+        spans = reader.spans(patterns, strands)
+        found = await reader.search(spans, whole_patterns(strands), follow=limit, final=not limit)
+        places = sizes.map(lambda size: np.arange(strands * size))
+        counts = found.map(lambda part: add_strands(part.counts, strands))
     if not limit:
         return counts
 
-    def labels(part: Found, first: int) -> Ints:
-        return labels_of(np.arange(len(part.intervals)), len(part.intervals) // strands, first)
-
-    def rows(part: Found, first: int) -> Rows:
-        spans = labels(part, first)
+    def rows(part: Found, spans: Ints) -> Rows:
         return Rows.of(spans, part, np.where(np.isin(spans, list(scanned)), 0, limit))
 
+    labels = places.map(labels_of, sizes, sizes.firsts)
     scanned: dict[int, Bytes] = {}
     if reader.info.store_text and not reader.store.one_pass(reader.header.size):
-        parts = patterns.map(lambda *all_: all_, found, found.map(labels, found.firsts))
+        parts = patterns.map(lambda *all_: all_, found, labels)
         scanned = await reader.store.workers.run(_frequent, reader, parts, limit)
     counts = await reader.keep(counts)
-    await reader.locate(found.map(rows, found.firsts), sink)
+    await reader.locate(found.map(rows, labels), sink)
     if scanned:
         await _scan(reader, scanned, sink)
+    return counts
+
+
+def _counts_among(found: Found, places: Ints, patterns: int) -> Ints:
+    """The count of each pattern, from what was found of the spans at these places."""
+    counts = np.zeros(patterns, np.int64)
+    np.add.at(counts, patterns_of(places, patterns)[0], found.counts)
     return counts
 
 

@@ -62,6 +62,11 @@ class Reader:
         workers.threads = memory.threads
         return cls(await Store.open(producer, memory, resources))
 
+    def replan(self, memory: MemoryPlan) -> None:
+        """Goes on with other buffers and working memory. No call may be in hand."""
+        self.store.memory, self.store.producer.buffer = memory, memory.buffer
+        self.costs.working_bytes = memory.working_bytes
+
     @property
     def traffic(self) -> Traffic:
         """What has been read so far."""

@@ -94,7 +94,7 @@ class _Gathering:
         self._parts: list[Part] = []
         self._pending: list[PatternBlock] = []
         self._loads = np.zeros(4, np.int64)  # of the pending blocks
-        self._content_bytes = self._spilled = 0
+        self._content_bytes = self._symbols = self._spilled = 0
 
     async def add(self, block: PatternBlock, loads: Ints) -> int:
         """Takes as many patterns of a block as fit the part and the batch, and says how many."""
@@ -143,7 +143,10 @@ class _Gathering:
             )
             self._pending, self._loads[:] = [], 0
             self._content_bytes += block.nbytes
+            self._symbols += len(block.patterns.data) + len(block)
         if self.cost > self._memory and self._limit > self._memory:
+            if self._symbols > self._backend.most_symbols:
+                self._limit, self.full = self.cost, True
             if not await asyncio.to_thread(self._backend.resources.scratch.secure, self.cost):
                 self._limit, self.full = self.cost, True  # the disk is fuller than was thought
                 if not self._spilled:

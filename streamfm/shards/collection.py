@@ -7,6 +7,7 @@ fails.
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from dataclasses import replace
@@ -22,7 +23,6 @@ from streamfm.engine.costs import (
     USUAL_REQUESTS,
     CostModel,
 )
-from streamfm.engine.info import Info
 from streamfm.engine.parts import Parts
 from streamfm.engine.resources import Resources, Traffic
 from streamfm.errors import IndexChangedError, IndexFormatError, StorageError, UsageError
@@ -32,9 +32,12 @@ from streamfm.format.stated import afford
 from streamfm.reader.backend import Backend, Operation
 from streamfm.reader.reader import Reader
 from streamfm.reader.walks import Sink
+from streamfm.scratch.space import Scratch
 from streamfm.shards.cluster import Cluster
+from streamfm.shards.local import Local
 from streamfm.shards.manifest import Catalog, Shard
-from streamfm.shards.runners import Local, Remote, Runner
+from streamfm.shards.remote import Remote
+from streamfm.shards.runner import Runner
 from streamfm.storage import is_url
 
 if TYPE_CHECKING:
@@ -51,10 +54,11 @@ _OPENING_SECONDS = 0.02  # to decode a shard's head
 class Collection(Backend):
     """Shards that answer as one index."""
 
-    def __init__(self, catalog: Catalog, runner: Runner, resources: Resources) -> None:
-        info, remote = catalog.manifest.info, is_url(catalog.shards[0].location)
-        costs = _average_costs(info, runner, resources, remote)
-        super().__init__(catalog.name, info, costs, resources)
+    def __init__(
+        self, catalog: Catalog, runner: Runner, costs: CostModel, resources: Resources
+    ) -> None:
+        super().__init__(catalog.name, catalog.manifest.info, costs, resources)
+        self.most_symbols = runner.most_symbols
         self._catalog, self._runner, self._shards = catalog, runner, catalog.shards
         self._first_positions = np.array([shard.first_position for shard in self._shards])
 
@@ -73,7 +77,8 @@ class Collection(Backend):
             return operation.nothing(patterns)
         totals_bytes = 0 if patterns.spilled else _RESULT_BYTES * patterns.size
         shared = replace(patterns.sparing(totals_bytes), last=False)
-        async with self._answers(self._runner.run(chosen, operation, shared, sink)) as shards:
+        run = self._runner.run(chosen, operation, shared, self._batch_bytes(patterns), sink)
+        async with self._answers(run) as shards:
             totals = await anext(shards)
             async for results in shards:
                 totals = await totals.map(operation.combine, results).kept(self.resources)
@@ -83,7 +88,8 @@ class Collection(Backend):
         calls = (
             (s, (positions[some] - s.first_position, fields)) for s, some in self._split(positions)
         )
-        async with self._answers(self._runner.call(Reader.records, calls)) as answers:
+        run = self._runner.call(Reader.records, calls, self._places_bytes(len(positions)))
+        async with self._answers(run) as answers:
             parts, size = [], 0
             async for shard, records in answers:
                 parts.append(shard.placed(records))
@@ -103,7 +109,8 @@ class Collection(Backend):
             (shard, (starts[some] - shard.first_position, ends[some] - shard.first_position))
             for shard, some in self._split(starts)
         )
-        async with self._answers(self._runner.call(Reader.text, calls)) as answers:
+        size = self._places_bytes(len(starts), int((ends - starts).sum()))
+        async with self._answers(self._runner.call(Reader.text, calls, size)) as answers:
             texts = Strings.join([part async for _, part in answers])
         return await self.workers.run(texts.take, np.argsort(order))
 
@@ -137,8 +144,9 @@ class Collection(Backend):
             yield self._shards[number], slice(cuts[number], cuts[number + 1])
 
 
-def _average_costs(info: Info, runner: Runner, resources: Resources, remote: bool) -> CostModel:
+def _average_costs(catalog: Catalog, runner: Runner, resources: Resources) -> CostModel:
     """The cost model of the average shard, from the manifest alone."""
+    info, remote = catalog.manifest.info, is_url(catalog.shards[0].location)
     counting = sum(
         size for name, size in info.sections.items() if name == "B" or name.startswith("table of")
     )
@@ -151,7 +159,7 @@ def _average_costs(info: Info, runner: Runner, resources: Resources, remote: boo
     return CostModel(
         runner.working_bytes,
         resources.workers.threads,
-        resources.scratch if isinstance(runner, Local) else None,
+        resources.scratch,
         usual_lookup_length(_USUAL_COLUMNS[info.alphabet], info.symbols // info.shards),
         USUAL_REQUESTS[info.alphabet],
         2,
@@ -167,7 +175,8 @@ async def open_collection(
     if advice := catalog.advice():
         logging.getLogger("streamfm.queries").info("%s", advice)
     if scheduler is None:
-        return Collection(catalog, Local(catalog.shards, resources), resources)
+        local = Local(catalog.shards, resources)
+        return Collection(catalog, local, _average_costs(catalog, local, resources), resources)
     if catalog.shards[0].location != catalog.shards[0].name:
         raise UsageError(
             f"{catalog.name}: the URL has a password or a query, and those are never sent to a "
@@ -176,7 +185,16 @@ async def open_collection(
     cluster = await Cluster.connect(scheduler)
     try:
         _, share = await cluster.capacity()
-        return Collection(catalog, Remote(cluster, resources, share), resources)
+        remote = Remote(cluster, resources, share, catalog.shards[0].alphabet.is_dna)
+        # Each further batch would load every shard from shared storage again, so a batch grows as
+        # far as a task's share of the scratch space allows.
+        own = resources.scratch
+        costs = replace(
+            _average_costs(catalog, remote, resources),
+            scratch=Scratch(own.folder, own.asked, await cluster.most_neighbours()),
+            pass_seconds=math.inf,
+        )
+        return Collection(catalog, remote, costs, resources)
     except BaseException:
         await cluster.close()
         raise

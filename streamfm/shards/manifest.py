@@ -237,12 +237,14 @@ class Shard:
         return display_name(self.location)
 
     @asynccontextmanager
-    async def opened(self, *, searched: bool = True) -> AsyncIterator[Producer]:
+    async def opened(
+        self, source: Source | None = None, *, searched: bool = True
+    ) -> AsyncIterator[Producer]:
         """The file, if it is the one in the manifest. Cancelling leaves nothing open.
 
         If it is to be `searched`, its head must also fit the memory that was planned for it.
         """
-        async with await Producer.open(self.location) as producer:
+        async with await Producer.open(source or self.location) as producer:
             header = producer.header
             if not self._is(header) or (searched and not self._has_room_for(header)):
                 raise IndexFormatError(

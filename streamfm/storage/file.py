@@ -49,7 +49,11 @@ class FileSource(Source):
         self._version = _version(os.fstat(file.fileno()))
         self._origin = file.tell()
         self.size = max(0, file.seek(0, os.SEEK_END) - self._origin)
-        self._thread = ThreadPoolExecutor(1, "streamfm-file")
+        self._thread = self._own_thread = ThreadPoolExecutor(1, "streamfm-file")
+
+    def read_on(self, thread: ThreadPoolExecutor) -> None:
+        """Before the first read: uses this one thread, which other files share, and not its own."""
+        self._thread = thread
 
     async def read(self, starts: Ints, ends: Ints, *, buffer: int) -> AsyncGenerator[Bytes]:
         """See `Source.read`. Cancelling drops the blocks that were read ahead."""
@@ -121,9 +125,9 @@ class FileSource(Source):
             return
         self._closed = True
         closing = asyncio.wrap_future(self._thread.submit(self._file.close))
-        self._thread.shutdown(wait=False)
+        self._own_thread.shutdown(wait=False)
         await asyncio.shield(closing)
-        self._thread.shutdown()
+        self._own_thread.shutdown()
 
 
 def _block_edges(fetches: Ranges, size: int) -> Ints:

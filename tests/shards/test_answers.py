@@ -20,7 +20,7 @@ from streamfm.errors import (
 )
 from streamfm.format.records import Records
 from streamfm.inspection import read_info, read_records, verify
-from streamfm.shards import collection, runners
+from streamfm.shards import collection, local
 from streamfm.shards.manifest import Manifest
 from tests.cases import hit_rows, random_case
 from tests.shards.support import (
@@ -51,7 +51,7 @@ async def test_answers_equal_the_oracle_and_one_index(seed, tmp_path, monkeypatc
     rng = random.Random(f"collection {seed}")
     while len((case := random_case(rng)).records) < 3:
         pass
-    monkeypatch.setattr(runners, "MOST_OPEN", rng.choice([0, 64]))
+    monkeypatch.setattr(local, "_OPEN_BYTES", rng.choice([1 << 40, 3 << 20, 0]))
     monkeypatch.setattr(collection, "_RESULT_BYTES", rng.choice([48, 48, 1 << 20]))  # cuts batches
     size = 1 + sum(map(len, case.records)) // rng.choice([2, 3, 6])
     folder = await write_collection(tmp_path / "c", case, size)

@@ -13,8 +13,8 @@ from distributed import Client, WorkerPlugin
 from streamfm import InputError, StorageError, UsageError, build_index, open_index
 from streamfm.indexer.collection import workers as sharded
 from streamfm.inspection import read_records
-from streamfm.shards import cluster, runners
-from streamfm.shards.runners import ShardSink
+from streamfm.shards import cluster, remote
+from streamfm.shards.runner import ShardSink
 from tests.cases import hit_rows
 from tests.shards.support import (
     check_counts,
@@ -120,7 +120,7 @@ async def test_many_hits_come_in_bounded_pieces(max_hits, client, folder, monkey
         sizes.append(len(labels))
         add(sink, labels, positions)
 
-    monkeypatch.setattr(runners, "MOST_HITS", 70)
+    monkeypatch.setattr(remote, "MOST_HITS", 70)
     monkeypatch.setattr(ShardSink, "add", measuring)
     async with open_index(folder, scheduler=client) as index:
         assert hit_rows(await index.locate(patterns, max_hits=max_hits)) == expected
