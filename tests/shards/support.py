@@ -3,6 +3,8 @@
 import asyncio
 import json
 import random
+import shutil
+from dataclasses import replace
 
 from streamfm.budget import Budget
 from streamfm.format.alphabet import Alphabet
@@ -39,6 +41,15 @@ def write_fasta(path, case, first=0, last=None):
 def shard_paths(folder):
     listed = json.loads((folder / "manifest.json").read_text())["shards"]
     return [folder / shard["path"] for shard in listed]
+
+
+def copy_shards(folder, times):
+    """Makes the collection list so many copies of each of its shards."""
+    own = Manifest.unpack((folder / "manifest.json").read_bytes(), "")
+    entries = [replace(e, path=f"{copy}-{e.path}") for copy in range(times) for e in own.shards]
+    for entry in entries:
+        shutil.copy(folder / entry.path.partition("-")[2], folder / entry.path)
+    (folder / "manifest.json").write_bytes(replace(own, shards=tuple(entries)).pack())
 
 
 def versions(paths):

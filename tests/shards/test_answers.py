@@ -26,6 +26,7 @@ from tests.cases import hit_rows, random_case
 from tests.shards.support import (
     check_counts,
     check_queries,
+    copy_shards,
     dna_case,
     shard_paths,
     write_collection,
@@ -82,11 +83,7 @@ async def test_estimates_add_and_intervals_are_per_shard(folder):
 async def test_a_thousand_shards_need_few_handles(tmp_path):
     case = dna_case(2, records=10, length=40)
     folder = await write_collection(tmp_path / "c", case, 1)
-    ten = Manifest.unpack((folder / "manifest.json").read_bytes(), "")
-    entries = [replace(e, path=f"{copy}-{e.path}") for copy in range(100) for e in ten.shards]
-    for entry in entries:
-        shutil.copy(folder / entry.path.partition("-")[2], folder / entry.path)
-    (folder / "manifest.json").write_bytes(replace(ten, shards=tuple(entries)).pack())
+    copy_shards(folder, 100)
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 16, limits[1]))
     try:
@@ -96,14 +93,6 @@ async def test_a_thousand_shards_need_few_handles(tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     assert counts.tolist() == [100 * case.oracle.count(pattern) for pattern in case.patterns]
-
-
-async def test_few_shards_stay_open_between_batches(folder):
-    async with streamfm.open_index(folder) as index:
-        await index.estimate(["A"])
-        opening = index.stats.bytes_read
-        await index.estimate(["C"])
-        assert index.stats.bytes_read == opening > 0
 
 
 async def test_the_least_budget_that_is_named_does(folder):

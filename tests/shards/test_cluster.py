@@ -102,6 +102,54 @@ async def test_every_query_by_address(client, folder):
         assert index.stats.bytes_read > 0
 
 
+@pytest.fixture
+def small_tasks(monkeypatch):
+    """Makes the client plan for tasks of 8 MiB."""
+    monkeypatch.setattr(cluster, "share_of", lambda *_: 8 << 20)
+
+
+async def test_a_batch_beyond_a_task_spills(client, folder, small_tasks, sent):
+    patterns = [text[at : at + 60] for text in CASE.records for at in range(0, 140, 10)]
+    counts, stats = [CASE.oracle.count(pattern, True) for pattern in patterns], {}
+    for times, scratch in (1, None), (30, None), (30, 0):
+        sent.clear()
+        async with open_index(folder, scheduler=client, resident=0, scratch_size=scratch) as index:
+            assert (
+                await index.count(patterns * times, both_strands=True)
+            ).tolist() == counts * times
+            stats[times, scratch] = index.stats.passes, index.stats.scratch_bytes, len(sent)
+    small, spilled, cut = stats.values()
+    assert spilled[0] <= small[0] + 1 < cut[0]  # a large batch may be weeded
+    assert spilled[1] > 8 << 20 and small[1] == cut[1] == 0
+    assert spilled[2] == small[2] == 7 < cut[2]
+
+
+async def test_a_spilled_batch_ends_where_it_could_not_be_sent(
+    client, folder, small_tasks, sent, monkeypatch
+):
+    monkeypatch.setattr(remote, "_MOST_SENT", 100_000)
+    patterns = [text[9:69] for text in CASE.records] * 900
+    async with open_index(folder, scheduler=client) as index:
+        hits = await index.locate(patterns, max_hits=1)
+    assert hits.record.tolist() == list(range(12)) * 900 and set(hits.start.tolist()) == {9}
+    assert sum(b"_Packed" in item for item in sent) in (2, 3)
+
+
+@pytest.mark.parametrize("options", [{}, {"where": "record=r*", "best": True, "mismatches": 0}])
+async def test_a_shard_returns_only_what_it_found(options, client, folder, monkeypatch):
+    sizes, fetch = [], cluster.Cluster.result
+
+    async def measuring(*arguments):
+        sizes.append(len(pickle.dumps(result := await fetch(*arguments))))
+        return result
+
+    monkeypatch.setattr(cluster.Cluster, "result", measuring)
+    patterns = ["ACGT" * 8] * 20_000 + [text[:30] for text in CASE.records]
+    async with open_index(folder, scheduler=client) as index:
+        assert (await index.count(patterns, **options)).tolist() == [0] * 20_000 + [1] * 12
+    assert len(sizes) == 6 and max(sizes) < len(patterns) // 2
+
+
 async def test_clients_of_either_kind_stay_open(client, folder):
     async with Client(client.scheduler.address, asynchronous=True, set_as_default=False) as other:
         for each in client, other:
@@ -136,7 +184,7 @@ async def test_s3_with_no_secret_in_the_graph(inputs, client, s3_bucket, s3_clie
     assert not any(CASE.records[0][:20] in item for item in sent)
     async with open_index(url, scheduler=client) as index:
         await check_counts(index, CASE)
-        assert sum(CASE.patterns[5] in item for item in sent) == 1
+        assert sum(b"_Packed" in item for item in sent) == 1  # the patterns
         assert await index.extract(CASE.names) == CASE.records
     assert any(url.encode() in item for item in sent)
     assert not any(os.environ["AWS_SECRET_ACCESS_KEY"].encode() in item for item in sent)
