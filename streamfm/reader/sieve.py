@@ -20,8 +20,8 @@ from streamfm.engine.costs import DECODE_SECONDS
 from streamfm.engine.parts import Part, Parts
 from streamfm.format.bwt import BASES
 from streamfm.format.codecs import decode, pieces_within
-from streamfm.format.header import Kind
 from streamfm.format.pieces import Chunk
+from streamfm.format.sections import Kind
 from streamfm.reader.reader import Reader
 from streamfm.scratch.spillable import Spillable
 from streamfm.search import lockstep

@@ -32,7 +32,7 @@ from streamfm.shards.handles import Reopening, handle_limit, spare_handles
 from streamfm.shards.manifest import Shard
 from streamfm.shards.runner import LEAST_WORK, Runner, ShardCall, ShardSink, reader_of
 from streamfm.storage import is_url
-from streamfm.storage.ranges import LANE_BYTES
+from streamfm.storage.ranges import CONNECTION_BYTES
 from streamfm.threads import stop
 
 R = TypeVar("R")
@@ -57,7 +57,7 @@ class _Booths(NamedTuple):
         if count < 2:
             return cls(0, 0, 0)
         size = memory // count - fixed
-        return cls(count, size * 3 // 4, min(size // 8, connections // count * LANE_BYTES))
+        return cls(count, size * 3 // 4, min(size // 8, connections // count * CONNECTION_BYTES))
 
     def narrowed(self, plan: MemoryPlan) -> MemoryPlan:
         """A shard's plan while it is in a booth."""
@@ -241,7 +241,7 @@ class Local(Runner):
             finally:
                 del self._open[shard.location]
             return
-        handles = min(read.reads, reader.store.memory.buffer // LANE_BYTES)
+        handles = min(read.reads, reader.store.memory.buffer // CONNECTION_BYTES)
         if entry.source.local:
             handles, entry.openings = entry.source.openings - entry.openings, entry.source.openings
         if handles:
