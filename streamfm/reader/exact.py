@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import aclosing
 from functools import partial
-from operator import attrgetter
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from streamfm.reader.searching import (
     split_labels,
     whole_patterns,
 )
-from streamfm.reader.sieve import sift
+from streamfm.reader.sieve import possible_spans
 from streamfm.reader.sweep import whole_text
 from streamfm.reader.walks import Rows, Sink
 from streamfm.scratch.spillable import Spillable
@@ -36,12 +35,11 @@ async def find_exactly(
 ) -> Parts[Ints]:
     """Counts each pattern, and gives the sink the first `limit` hits of each strand."""
     sizes = patterns.holding([Spillable(part.size) for part in patterns.parts])
-    if sifted := await sift(reader, patterns, strands):
-        found = await reader.search(sifted.map(attrgetter("spans")), follow=limit)
-        places = sifted.map(attrgetter("places"))
+    spans, places = await possible_spans(reader, patterns, strands)
+    if places is not None:
+        found = await reader.search(spans, follow=limit)
         counts = found.map(_counts_among, places, sizes)
     else:
-        spans = reader.spans(patterns, strands)
         found = await reader.search(spans, whole_patterns(strands), follow=limit, final=not limit)
         places = sizes.map(lambda size: np.arange(strands * size))
         counts = found.map(lambda part: add_strands(part.counts, strands))

@@ -1,8 +1,8 @@
-"""Spares a shard the patterns that it lacks, when a batch is large beside the shard.
+"""Prepares a batch once for all shards, and spares each the patterns that it lacks.
 
 Most patterns are absent from most shards, and die within a few steps of the lookup. If passes are
-cheap, those steps cost least in lockstep, a pass each. That needs the spans sorted, which is done
-once for all shards. The sieve drops only spans that do not occur, and the rest are searched.
+cheap, those steps cost least in lockstep, a pass each. That is the *sieve*, for which the spans are
+sorted once. It drops only spans that do not occur, and the rest are searched as usual.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -31,50 +32,43 @@ from streamfm.search.lockstep import DEPTH, MOST_ROWS, NUMBER_BITS, Column
 
 _STEP_SECONDS = 4e-9  # in lockstep
 _SPAN_SECONDS = 60e-9  # what an ordinary search spends on a span beside its steps
-_PASS_SECONDS = 0.5e-3  # what a pass takes beside its bytes
+_PASS_SECONDS = 1.5e-3  # what a pass takes beside its bytes
 _MARGIN = 3  # steps after an interval is expected to be down to one row
 _SPAN_BYTES = 64  # beside its text: its edges, its key, its flags, and two places in columns
 
 
-class Sifted(NamedTuple):
-    """The spans of a part that may occur."""
-
-    spans: Spans
-    places: Ints  #: among all the spans of the part
-
-
 @dataclass
-class Sieve:
+class _Prepared:
     """What the shards share of one batch. One shard uses it at a time."""
 
     parts: list[Part]  #: of the patterns
-    strands: int = 0
-    spans: list[Spans] = field(default_factory=list)
-    absent: float = 0.9  #: the share of the spans that it drops, as last seen
-    length: int = -1  #: of the lookup table that the keys are sorted for
-    unkeyed: Flags = field(default_factory=lambda: np.empty(0, bool))
-    lanes: list[_Lane] = field(default_factory=list)
-
-    def clear(self) -> None:
-        """Frees what was prepared."""
-        self.spans, self.lanes, self.unkeyed, self.strands = [], [], np.empty(0, bool), 0
+    absent: float = 0.9  #: the share of the spans that the sieve has lately dropped
+    layout: tuple[int, bytes] | None = None  #: the strands and the columns of the `spans`
+    spans: Parts[Spans] = field(default_factory=lambda: Parts([]))
+    keys: _Keys | None = None
 
 
 @dataclass(frozen=True)
-class SharedBatch(Parts[Strings]):
-    """Patterns that several shards will search for, one after another."""
-
-    sieve: Sieve | None = None
+class _SharedBatch(Parts[Strings]):
+    prepared: _Prepared | None = None
 
 
 @contextmanager
 def shared_batch(batch: Parts[Strings]) -> Iterator[Parts[Strings]]:
     """The batch, which keeps what one shard prepares for the next until the block ends."""
-    sieve = Sieve(batch.parts)
+    prepared = _Prepared(batch.parts)
     try:
-        yield SharedBatch(**vars(batch), sieve=sieve)
+        yield _SharedBatch(**vars(batch), prepared=prepared)
     finally:
-        sieve.clear()
+        prepared.layout, prepared.spans, prepared.keys = None, Parts([]), None
+
+
+class _Keys(NamedTuple):
+    """The spans in the order of a lookup table."""
+
+    length: int  #: of the table's strings
+    lanes: list[_Lane]
+    unkeyed: Flags  #: per span, whether it must be searched regardless
 
 
 class _Lane:
@@ -96,30 +90,48 @@ class _Lane:
         self.column, self._other, self.cursors[:] = self._other, self.column, 0
 
 
-async def sift(reader: Reader, patterns: Parts[Strings], strands: int) -> Parts[Sifted] | None:
-    """The spans that may occur, or None if sifting would not pay. Cancelling stops the reads."""
-    sieve = patterns.sieve if isinstance(patterns, SharedBatch) else None
-    if not sieve or sieve.parts is not patterns.parts:  # a query may have made others from them
-        return None
-    if not _pays(reader, patterns, strands, sieve.absent):
-        sieve.clear()  # the search needs the memory
-        return None
-    workers, total = reader.store.workers, strands * patterns.size
-    if (sieve.strands, sieve.length) != (strands, reader.header.lookup_length):
-        await _prepare(sieve, reader, patterns, strands)
-    await workers.each(lambda lane: lane.begin(reader), sieve.lanes)
-    span_seconds = patterns.steps / total * reader.costs.step_seconds + _SPAN_SECONDS
-    going = sum(lane.size for lane in sieve.lanes)
-    for depth in range(sieve.length, DEPTH):
-        await _step(reader, sieve.lanes, depth)
-        before, going = going, sum(lane.size for lane in sieve.lanes)
+async def possible_spans(
+    reader: Reader, patterns: Parts[Strings], strands: int
+) -> tuple[Parts[Spans], Parts[Ints] | None]:
+    """As `Reader.spans`, or only those that may occur, with their places among them.
+
+    Cancelling stops the reads.
+    """
+    prepared = patterns.prepared if isinstance(patterns, _SharedBatch) else None
+    # A query may have made other patterns from those that are shared.
+    if not prepared or prepared.parts is not patterns.parts or patterns.spilled:
+        return reader.spans(patterns, strands), None
+    if prepared.layout != (layout := (strands, reader.head.column_of.tobytes())):
+        prepared.layout, prepared.spans, prepared.keys = None, Parts([]), None
+        prepared.spans, prepared.layout = await reader.keep(reader.spans(patterns, strands)), layout
+    spans: Parts[Spans] = Parts(
+        prepared.spans.parts, patterns.held_bytes, interactive=patterns.interactive
+    )
+    if not _pays(reader, patterns, strands, prepared.absent):
+        prepared.keys = None
+        return spans, None
+    if not prepared.keys or prepared.keys.length != reader.header.lookup_length:
+        prepared.keys = None
+        prepared.keys = await _sorted_keys(reader, spans, strands)
+    total = strands * patterns.size
+    await _sift(reader, prepared.keys, patterns.steps / total)
+    kept = await reader.store.workers.run(_survivors, spans, prepared.keys, strands)
+    prepared.absent += (1 - sum(len(places) for _, places in kept) / total - prepared.absent) / 4
+    kept = kept.sparing(sum(part.text.nbytes for part in spans) + _SPAN_BYTES * total)
+    return kept.map(itemgetter(0)), kept.map(itemgetter(1))
+
+
+async def _sift(reader: Reader, keys: _Keys, span_steps: float) -> None:
+    """Steps on for as long as a pass is expected to spare the search more than it costs."""
+    await reader.store.workers.each(lambda lane: lane.begin(reader), keys.lanes)
+    span_seconds = span_steps * reader.costs.step_seconds + _SPAN_SECONDS
+    going = sum(lane.size for lane in keys.lanes)
+    for depth in range(keys.length, DEPTH):
+        await _step(reader, keys.lanes, depth)
+        before, going = going, sum(lane.size for lane in keys.lanes)
         saved = (before - going) / BASES * span_seconds  # by the next step, once most have died
         if depth >= _unique_depth(reader) and saved < _pass_seconds(reader) + going * _STEP_SECONDS:
             break
-    sifted = await workers.run(_survivors, sieve)
-    sieve.absent = 1 - sum(len(part.content.load().places) for part in sifted) / total
-    held = sum(spans.text.nbytes for spans in sieve.spans) + _SPAN_BYTES * total
-    return replace(patterns.sparing(held), parts=sifted)  # type: ignore[return-value]
 
 
 def _unique_depth(reader: Reader) -> int:
@@ -137,7 +149,9 @@ def _pass_seconds(reader: Reader) -> float:
 def _pays(reader: Reader, patterns: Parts[Strings], strands: int, absent: float) -> bool:
     header, spans = reader.header, strands * patterns.size
     suits = header.alphabet.is_dna and len(header.columns) == BASES and header.rows <= MOST_ROWS
-    if not suits or patterns.spilled or patterns.interactive or spans >> NUMBER_BITS:
+    if not suits or patterns.interactive or spans >> NUMBER_BITS:
+        return False
+    if not reader.costs.stages:  # a search in memory is as quick
         return False
     if patterns.steps < spans * (DEPTH - header.lookup_length):  # many are too short for a key
         return False
@@ -146,24 +160,22 @@ def _pays(reader: Reader, patterns: Parts[Strings], strands: int, absent: float)
     return saved > steps * (_pass_seconds(reader) + spans * _STEP_SECONDS)
 
 
-async def _prepare(sieve: Sieve, reader: Reader, patterns: Parts[Strings], strands: int) -> None:
-    """Lays the spans out, unless that has been done, and sorts their keys for this lookup table."""
+async def _sorted_keys(reader: Reader, spans: Parts[Spans], strands: int) -> _Keys:
     workers, length = reader.store.workers, reader.header.lookup_length
-    if sieve.strands != strands:
-        sieve.spans = list(await reader.keep(reader.spans(patterns, strands)))
-    sieve.lanes, sieve.unkeyed = [], np.empty(strands * patterns.size, bool)
-    keys = [NO_INTS] * len(sieve.parts)
+    keys, unkeyed = [NO_INTS] * len(spans.parts), np.empty(strands * spans.size, bool)
 
     def make(at: int) -> None:
-        spans, first = sieve.spans[at], strands * sieve.parts[at].first
-        own, unkeyed = np.empty(len(spans.ends), np.int64), sieve.unkeyed[first:]
-        keys[at] = own[: lockstep.make_keys(spans, first, length, own, unkeyed)]
+        part = spans.parts[at]
+        first, own = strands * part.first, np.empty(strands * part.size, np.int64)
+        keys[at] = own[
+            : lockstep.make_keys(part.content.load(), first, length, own, unkeyed[first:])
+        ]
 
     await workers.each(make, range(len(keys)))
     shares = np.array_split(await workers.run(np.concatenate, keys), workers.threads)
     keys.clear()
     await workers.each(np.ndarray.sort, shares)
-    sieve.lanes, sieve.strands, sieve.length = list(map(_Lane, shares)), strands, length
+    return _Keys(length, list(map(_Lane, shares)), unkeyed)
 
 
 async def _step(reader: Reader, lanes: list[_Lane], depth: int) -> None:
@@ -191,15 +203,15 @@ async def _step(reader: Reader, lanes: list[_Lane], depth: int) -> None:
     await store.workers.each(lambda lane: lane.deal(depth), lanes)
 
 
-def _survivors(sieve: Sieve) -> list[Part]:
-    """The parts with only the spans that go on, or that had no key."""
-    kept, parts = sieve.unkeyed.copy(), []
-    for lane in sieve.lanes:
+def _survivors(spans: Parts[Spans], keys: _Keys, strands: int) -> Parts[tuple[Spans, Ints]]:
+    """The spans that go on or had no key, and their places in their part."""
+    kept, parts = keys.unkeyed.copy(), []
+    for lane in keys.lanes:
         kept[lane.column.keys[: lane.size] & (1 << NUMBER_BITS) - 1] = True
-    for part, (text, starts, ends) in zip(sieve.parts, sieve.spans, strict=True):
-        places = np.flatnonzero(kept[sieve.strands * part.first :][: len(ends)])
+    for part, (text, starts, ends) in zip(spans.parts, spans, strict=True):
+        places = np.flatnonzero(kept[strands * part.first :][: len(ends)])
         share = len(places) / max(len(ends), 1)
-        content = Spillable(Sifted(Spans(text, starts[places], ends[places]), places))
+        content = Spillable((Spans(text, starts[places], ends[places]), places))
         load = int(part.steps * share) + 1, int(part.state_bytes * share) + 1
         parts.append(Part(content, part.first, part.size, *load))
-    return parts
+    return Parts(parts, spans.held_bytes)

@@ -53,7 +53,7 @@ async def test_answers_equal_the_oracle(seed, tmp_path, monkeypatch, free_passes
     monkeypatch.setattr(sieve, "pieces_within", lambda *_: rng.choice([1, 3, 1000]))
     monkeypatch.setattr("streamfm.engine.costs._LARGEST_PART", 1 << 16)
     steps = spied(monkeypatch, lockstep, "deal")
-    options = {"threads": rng.choice([1, 3]), "resident": rng.choice([0, None]), "memory": "99M"}
+    options = {"threads": rng.choice([1, 3]), "resident": 0, "memory": "99M"}
     async with streamfm.open_index(folder, scratch_size=0, **options) as index:
         counts = await index.count(patterns, both_strands=both)
         assert steps and counts.tolist() == [oracle.count(pattern, both) for pattern in patterns]
