@@ -112,6 +112,10 @@ class Backend(ABC):
         async with self._calls.entered(_ALL_CALLS):
             await self._close()
 
+    def batch_limits(self, passes: int, earlier: int) -> tuple[int, int]:
+        """See `CostModel.batch_limits`."""
+        return self.costs.batch_limits(passes, earlier)
+
     def one_pass(self, *, locating: bool = False) -> bool:
         """Whether what counting, or locating, reads can be read only once."""
         return False

@@ -82,7 +82,7 @@ class _Gathering:
         self._backend, self._model = backend, model
         self._most = query.most_patterns(backend)
         passes = max(query.passes, 1) if backend.costs.stages or query.locating else 2
-        memory, limit = backend.costs.batch_limits(passes, earlier)
+        memory, limit = backend.batch_limits(passes, earlier)
         self._memory = max(min(memory, backend.working_bytes - model.held_bytes), memory // 4)
         self._limit = limit if query.passes and limit > memory else self._memory
         if query.one_batch:

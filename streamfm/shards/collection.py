@@ -48,6 +48,7 @@ T = TypeVar("T")
 
 _USUAL_COLUMNS = {"dna": 4, "protein": 22, "bytes": 128}
 _RESULT_BYTES = 16  # per pattern, of the total over the shards so far
+_AMPLE_BATCH = 3 << 29  # by the cost model; once it is sifted, it takes a fifth of that
 _OPENING_SECONDS = 0.02  # to decode a shard's head
 
 
@@ -65,6 +66,14 @@ class Collection(Backend):
     @property
     def traffic(self) -> Traffic:
         return self._runner.traffic
+
+    def batch_limits(self, passes: int, earlier: int) -> tuple[int, int]:
+        """Even with memory to spare, a batch grows only as far as the shards' passes reward it."""
+        memory, limit = self.costs.batch_limits(passes, earlier)
+        if self.budget.default and limit == memory:
+            frugal, _ = replace(self.costs, frugal=True).batch_limits(passes, earlier)
+            memory = limit = min(memory, max(frugal, _AMPLE_BATCH))
+        return memory, limit
 
     def require_one_file(self, purpose: str) -> None:
         raise UsageError(
