@@ -18,6 +18,7 @@ from streamfm.cli.runner import Invocation
 from streamfm.engine.memory import LEAST_BESIDE_HEAD
 from streamfm.errors import StorageError
 from streamfm.format.alphabet import Alphabet
+from streamfm.indexer.build import build_index
 from streamfm.indexer.driver import run_build
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.settings import Build
@@ -46,6 +47,7 @@ async def compile_all(invocation: Invocation) -> None:
                 await _build(path := Path(folder, f"{kind}{number}"), kind, layout, text)
                 await _search(path, kind, text)
         await _spill(path, text)
+        await _sift(Path(folder))
         await warm_up_upkeep(Path(folder))
     list(occurrences(Strings.of([b"ab"]).data, Strings.of([b"a"]).data, 2))
     normalize(Strings.of(["Café".encode()]))
@@ -92,6 +94,15 @@ async def _search(path: Path, kind: str, text: str) -> None:
             await index.screen(patterns, 20, by="file")
             await index.locate(list(set(text)))  # so many hits that the samples are decoded
     list(table({"name": hits.record_name}, as_json=False))
+
+
+async def _sift(folder: Path) -> None:
+    """Counts a batch that is large beside the shards of a collection."""
+    text = "".join(random.Random(0).choices("ACGT", k=_LENGTH))
+    (source := folder / "shards.fa").write_text(f">first\n{text}\n>second\n{text}\n")
+    await build_index([source], folder / "shards", shard_size=_LENGTH)
+    async with open_index(folder / "shards", resident=0, threads=1) as index:
+        await index.count([text[:20]] * 100_000, both_strands=True)
 
 
 async def _spill(path: Path, text: str) -> None:

@@ -25,16 +25,16 @@ from streamfm.format.pieces import Chunk
 from streamfm.format.sections import Kind
 from streamfm.reader.reader import Reader
 from streamfm.scratch.spillable import Spillable
-from streamfm.search import lockstep
+from streamfm.search import sieve
 from streamfm.search.direct import pair_masks, sum_pairs
 from streamfm.search.head import Spans
-from streamfm.search.lockstep import DEPTH, MOST_ROWS, NUMBER_BITS, Column
+from streamfm.search.sieve import DEPTH, MOST_ROWS, NUMBER_BITS, Searches
 
 _STEP_SECONDS = 4e-9  # in lockstep
 _SPAN_SECONDS = 60e-9  # what an ordinary search spends on a span beside its steps
 _PASS_SECONDS = 1.5e-3  # what a pass takes beside its bytes
 _MARGIN = 3  # steps after an interval is expected to be down to one row
-_SPAN_BYTES = 64  # beside its text: its edges, its key, its flags, and two places in columns
+_SPAN_BYTES = 64  # beside its text: its edges, its key, its flags, and its search twice
 
 
 @dataclass
@@ -76,18 +76,18 @@ class _Lane:
 
     def __init__(self, keys: Ints) -> None:
         self.keys, self.size, self.cursors = keys, 0, np.zeros(2, np.int64)
-        self.column, self._other = Column.empty(len(keys) + 1), Column.empty(len(keys) + 1)
+        self.searches, self._other = Searches.empty(len(keys) + 1), Searches.empty(len(keys) + 1)
 
     def begin(self, reader: Reader) -> None:
-        lockstep.look_up(self.keys, reader.head.lookup, self.column)
+        sieve.look_up(self.keys, reader.head.lookup, self.searches)
         self.size, self.cursors[:] = len(self.keys), 0
 
     def step(self, depth: int, pairs: Ints, first: int, rows: int) -> None:
-        lockstep.step_within(self.column, self.size, depth, pairs, first, rows, self.cursors)
+        sieve.step_within(self.searches, self.size, depth, pairs, first, rows, self.cursors)
 
     def deal(self, depth: int) -> None:
-        self.size = lockstep.deal(self.column, self.size, depth, self._other, np.empty(5, np.int64))
-        self.column, self._other, self.cursors[:] = self._other, self.column, 0
+        self.size = sieve.deal(self.searches, self.size, depth, self._other, np.empty(5, np.int64))
+        self.searches, self._other, self.cursors[:] = self._other, self.searches, 0
 
 
 async def possible_spans(
@@ -167,9 +167,7 @@ async def _sorted_keys(reader: Reader, spans: Parts[Spans], strands: int) -> _Ke
     def make(at: int) -> None:
         part = spans.parts[at]
         first, own = strands * part.first, np.empty(strands * part.size, np.int64)
-        keys[at] = own[
-            : lockstep.make_keys(part.content.load(), first, length, own, unkeyed[first:])
-        ]
+        keys[at] = own[: sieve.make_keys(part.content.load(), first, length, own, unkeyed[first:])]
 
     await workers.each(make, range(len(keys)))
     shares = np.array_split(await workers.run(np.concatenate, keys), workers.threads)
@@ -207,7 +205,7 @@ def _survivors(spans: Parts[Spans], keys: _Keys, strands: int) -> Parts[tuple[Sp
     """The spans that go on or had no key, and their places in their part."""
     kept, parts = keys.unkeyed.copy(), []
     for lane in keys.lanes:
-        kept[lane.column.keys[: lane.size] & (1 << NUMBER_BITS) - 1] = True
+        kept[lane.searches.keys[: lane.size] & (1 << NUMBER_BITS) - 1] = True
     for part, (text, starts, ends) in zip(spans.parts, spans, strict=True):
         places = np.flatnonzero(kept[strands * part.first :][: len(ends)])
         share = len(places) / max(len(ends), 1)

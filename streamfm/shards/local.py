@@ -234,21 +234,31 @@ class Local(Runner):
             self.tally(shard, read)
         if entry.users:
             return
-        if entry.failed or not reader or shard.location not in self._kept:
-            entry.reader = None  # others wait until it is closed
-            try:
-                await entry.closing.aclose()
-            finally:
-                del self._open[shard.location]
-            return
-        handles = min(read.reads, reader.store.memory.buffer // CONNECTION_BYTES)
+        if reader and not entry.failed and shard.location in self._kept:
+            if self._may_keep(entry, reader, read.reads):
+                return
+            if not reader.store.producer.copy:  # which takes a handle too
+                await entry.source.close()
+                return
+        entry.reader = None  # others wait until it is closed
+        try:
+            await entry.closing.aclose()
+        finally:
+            del self._open[shard.location]
+
+    def _may_keep(self, entry: _Open, reader: Reader, reads: int) -> bool:
+        """Whether there is room for the handles that a shard may have opened for so many reads."""
         if entry.source.local:
             handles, entry.openings = entry.source.openings - entry.openings, entry.source.openings
-        if handles:
-            spare = spare_handles() if self._spare_handles is None else self._spare_handles
-            self._spare_handles = spare - handles
-            if spare < handles:
-                await entry.source.close()
+        else:
+            handles = min(reads, reader.store.memory.buffer // CONNECTION_BYTES)
+            handles += bool(reads and reader.store.producer.copy)
+        if not handles:
+            return True
+        if self._spare_handles is None:
+            self._spare_handles = spare_handles()
+        self._spare_handles -= handles
+        return self._spare_handles >= 0
 
     def _resources_of(self, shard: Shard, in_booth: bool) -> Resources:
         """A shard's budget is the whole, less the heads and the resident sections of the others."""

@@ -3,8 +3,11 @@
 import asyncio
 import os
 import resource
+import subprocess
+import sys
 import threading
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -21,7 +24,7 @@ from tests.shards.support import (
     write_collection,
 )
 
-CASE = dna_case(5, records=6)
+CASE = dna_case(5, records=6, length=1500)  # so that a shard is more than its first read
 PATTERN = CASE.records[2][:30]
 
 
@@ -102,7 +105,7 @@ async def test_a_shard_without_its_handle_notices_a_new_collection(folder, monke
 
 
 async def test_a_small_call_has_requests_to_all_shards_in_flight(folder, http_server, monkeypatch):
-    async with streamfm.open_index(f"{http_server.url}/c/", resident=0, memory="1G") as index:
+    async with streamfm.open_index(f"{http_server.url}/c/", resident=0, scratch_size=0) as index:
         for _ in "cold", "warm":
             together, first = threading.Barrier(6, timeout=20), iter(range(6))
 
@@ -114,7 +117,7 @@ async def test_a_small_call_has_requests_to_all_shards_in_flight(folder, http_se
 
             monkeypatch.setattr(http_server, "turn", turn)
             assert (await index.count([b"ACGTAC"])).tolist() == [CASE.oracle.count(b"ACGTAC")]
-            assert together.n_waiting == 0 and not together.broken
+            assert next(first, None) is None and not together.broken
 
 
 async def test_shards_at_work_share_the_budget(folder, http_server, at_work):
@@ -139,13 +142,21 @@ async def test_every_query_side_by_side(open_bytes, folder, http_server, monkeyp
         await asyncio.gather(check_queries(index, CASE, both=True), check_counts(index, CASE))
 
 
-async def test_remote_shards_keep_to_the_limit_on_handles(folder, http_server, opened):
+@pytest.mark.parametrize("scratch", [0, None])
+async def test_remote_shards_keep_to_the_limit_on_handles(scratch, folder, opened):
     copy_shards(folder, 20)
-    with few_handles(120):  # the server's end of each connection takes one too
-        async with streamfm.open_index(f"{http_server.url}/c/", resident=0) as index:
-            for _ in range(2):
-                assert (await index.count([PATTERN])).tolist() == [20]
-    assert len(opened) == 120
+    command = [sys.executable, "-m", "tests.servers", folder]  # its handles must not count
+    root = Path(__file__).parents[2]
+    with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            url = f"{server.stdout.readline().strip()}/"
+            with few_handles(80):
+                async with streamfm.open_index(url, resident=0, scratch_size=scratch) as index:
+                    for _ in range(2):
+                        assert (await index.count([PATTERN])).tolist() == [20]
+        finally:
+            server.terminate()
+    assert len(opened) == 120 or scratch is None  # a local copy takes a handle
 
 
 async def test_a_failure_or_a_cancellation_stops_the_other_shards(folder, http_server):

@@ -8,7 +8,7 @@ import pytest
 import streamfm
 from streamfm.reader import sieve
 from streamfm.reader.reader import Reader
-from streamfm.search import lockstep
+from streamfm.search import sieve as kernels
 from tests.cases import Case, hit_rows, random_layout
 from tests.shards.support import dna_case, write_collection
 
@@ -52,7 +52,7 @@ async def test_answers_equal_the_oracle(seed, tmp_path, monkeypatch, free_passes
     folder, oracle = await write_collection(tmp_path / "c", case, 600), case.oracle
     monkeypatch.setattr(sieve, "pieces_within", lambda *_: rng.choice([1, 3, 1000]))
     monkeypatch.setattr("streamfm.engine.costs._LARGEST_PART", 1 << 16)
-    steps = spied(monkeypatch, lockstep, "deal")
+    steps = spied(monkeypatch, kernels, "deal")
     options = {"threads": rng.choice([1, 3]), "resident": 0, "memory": "99M"}
     async with streamfm.open_index(folder, scratch_size=0, **options) as index:
         counts = await index.count(patterns, both_strands=both)
@@ -69,7 +69,7 @@ async def test_a_batch_is_prepared_once_and_a_shard_searches_what_it_has(
     case = dna_case(4, records=8, length=400)
     patterns = [text[at : at + 31] for text in case.records for at in range(0, 300, 3)]
     folder = await write_collection(tmp_path / "c", case, 400)
-    laid, keyed = spied(monkeypatch, Reader, "spans"), spied(monkeypatch, lockstep, "make_keys")
+    laid, keyed = spied(monkeypatch, Reader, "spans"), spied(monkeypatch, kernels, "make_keys")
     searches = spied(monkeypatch, Reader, "search")
     async with streamfm.open_index(folder, resident=0, threads=1) as index:
         assert (await index.count(patterns, both_strands=True)).tolist() == [1] * 800

@@ -23,7 +23,7 @@ NUMBER_BITS = 63 - 2 * DEPTH  #: the rest of a key, which is the number of its s
 MOST_ROWS = (1 << 32) - 1
 
 
-class Column(NamedTuple):
+class Searches(NamedTuple):
     """Searches in the order of their rows."""
 
     keys: Ints
@@ -31,7 +31,7 @@ class Column(NamedTuple):
     ends: NDArray[np.uint32]
 
     @classmethod
-    def empty(cls, size: int) -> Column:
+    def empty(cls, size: int) -> Searches:
         """Room for so many."""
         return cls(np.empty(size, np.int64), np.empty(size, np.uint32), np.empty(size, np.uint32))
 
@@ -64,16 +64,18 @@ def _base(key: int, depth: int) -> int:
 
 
 @lean_kernel
-def look_up(keys: Ints, lookup: Lookup, column: Column) -> None:
+def look_up(keys: Ints, lookup: Lookup, searches: Searches) -> None:
     """Begins the searches of ascending keys."""
     for at in range(len(keys)):
-        column.keys[at] = keys[at]
-        column.starts[at], column.ends[at] = interval_of(lookup, keys[at] >> 63 - 2 * lookup.length)
+        searches.keys[at] = keys[at]
+        searches.starts[at], searches.ends[at] = interval_of(
+            lookup, keys[at] >> 63 - 2 * lookup.length
+        )
 
 
 @lean_kernel
 def step_within(
-    column: Column, size: int, depth: int, pairs: Ints, first: int, rows: int, cursors: Ints
+    searches: Searches, size: int, depth: int, pairs: Ints, first: int, rows: int, cursors: Ints
 ) -> None:
     """Maps the endpoints that lie in a chunk of B, which starts at the row `first`.
 
@@ -81,25 +83,28 @@ def step_within(
     how many the earlier chunks have mapped.
     """
     limit = first + len(pairs) // (2 * BASES) * 64
-    for side, points in ((START, column.starts), (END, column.ends)):
+    for side, points in ((START, searches.starts), (END, searches.ends)):
         at = cursors[side]
         while at < size and points[unsigned(at)] < limit:
             row = max(points[unsigned(at)] - first, 0)  # a forged lookup table may be out of order
-            place = 2 * ((row >> 6) * BASES + _base(column.keys[unsigned(at)], depth))
+            place = 2 * ((row >> 6) * BASES + _base(searches.keys[unsigned(at)], depth))
             mapped = pairs[unsigned(place)] + rank_in_mask(pairs[unsigned(place + 1)], row)
             points[unsigned(at)], at = within(mapped, rows), at + 1
         cursors[side] = at
 
 
 @lean_kernel
-def deal(column: Column, size: int, depth: int, out: Column, places: Ints) -> int:
+def deal(searches: Searches, size: int, depth: int, out: Searches, places: Ints) -> int:
     """Copies the searches that go on, by the base that they took. Returns how many there are.
 
     `out` needs room for one more, where the others are dropped. `places` is five numbers of space.
     """
     low = high = 0  # two counts in each
     for at in range(size):
-        base, goes_on = _base(column.keys[at], depth), int(column.starts[at] < column.ends[at])
+        base, goes_on = (
+            _base(searches.keys[at], depth),
+            int(searches.starts[at] < searches.ends[at]),
+        )
         low += (goes_on & ~(base >> 1)) << (32 * (base & 1))
         high += (goes_on & (base >> 1)) << (32 * (base & 1))
     places[0], places[1] = 0, low & 0xFFFFFFFF
@@ -107,7 +112,7 @@ def deal(column: Column, size: int, depth: int, out: Column, places: Ints) -> in
     places[3] = places[2] + (high & 0xFFFFFFFF)
     places[4] = places[3] + (high >> 32)
     for at in range(size):
-        key, start, end = column.keys[at], column.starts[at], column.ends[at]
+        key, start, end = searches.keys[at], searches.starts[at], searches.ends[at]
         goes_on = int(start < end)
         pile = unsigned(BASES + (_base(key, depth) - BASES) * goes_on)
         place = unsigned(places[pile])
