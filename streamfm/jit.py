@@ -17,6 +17,7 @@ from numba.core.cgutils import do_boundscheck
 from numba.extending import intrinsic
 
 from streamfm.arrays import Bytes, Ints
+from streamfm.compiler import compiled
 from streamfm.kernel_cache import attach_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -40,20 +41,20 @@ def lean_kernel(function: F) -> F:
 
 def _compile(function: F, **options: bool) -> F:
     settings = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", **options}
-    KERNELS.append(compiled := numba.njit(**settings)(function))
-    attach_cache(compiled)
-    return cast(F, compiled)
+    KERNELS.append(dispatcher := compiled(function, **settings))
+    attach_cache(dispatcher)
+    return cast(F, dispatcher)
 
 
 def has_compiled() -> bool:
     """Whether this process has had to compile a kernel, and so may have to compile more."""
-    return any(compiled.stats.cache_misses for compiled in KERNELS)
+    return any(each.stats.cache_misses for each in KERNELS)
 
 
 def inline(function: F) -> F:
     """Compiles a helper of kernels into its callers. It must not allocate or return arrays."""
     options = {"forceinline": True, "_nrt": False, "error_model": "numpy"}
-    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
+    return cast(F, compiled(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options))
 
 
 def _instruction(result: Any, *, arrays: int = 0, reach: int = 0) -> Callable[[Any], Any]:

@@ -26,9 +26,10 @@ from numba.core import caching, compiler, serialize, sigutils
 from numba.core.runtime import rtsys
 from xxhash import xxh3_128_digest
 
+from streamfm.compiler import IS_KNOWN_NUMBA
+
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rb"\n(?:from|import) streamfm([\w.]*)(?: import (\([^)]*\)|.*))?")
-_KNOWN_NUMBA = "0.68."  # whose cached code needs only the runtime, and not the whole compiler
 _CHECKSUM_BYTES = 16
 
 
@@ -70,7 +71,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
                 checksum, payload = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
                 if checksum != xxh3_128_digest(name.encode() + payload):
                     continue
-                if numba.__version__.startswith(_KNOWN_NUMBA):  # saves a fifth of a short query
+                if IS_KNOWN_NUMBA:  # cached code needs only its runtime: a fifth of a short query
                     rtsys.initialize(target_context)
                 else:
                     target_context.refresh()

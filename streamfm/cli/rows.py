@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from streamfm.arrays import SCALE, Bytes, Column, Fractions, Ints, Picked, Strings
-from streamfm.jit import inline, kernel, load_word, store_word, trailing_zeros, unsigned
+from streamfm.jit import inline, lean_kernel, load_word, store_word, trailing_zeros, unsigned
 from streamfm.session.results import FIELD
 
 INTEGER, FRACTION, RAW, TSV, JSON = range(5)
@@ -98,7 +98,7 @@ def _cells(columns: Sequence[Column], first: int, last: int) -> Ints:
     return cells
 
 
-@kernel
+@lean_kernel
 def _fill(
     out: Bytes,
     row: int,

@@ -133,7 +133,10 @@ class Encoder:
         ]
 
     def _ranks(self, rows: Symbols) -> bytes:
-        return b"" if self._mapped is None else _write_ranks(rows, self._mapped).tobytes()
+        if self._mapped is None:
+            return b""
+        out = np.zeros(2 + (1 + VARINT_BYTES) * len(self._mapped), np.uint8)
+        return out[: _write_ranks(rows, self._mapped, np.zeros((4, 257), np.int64), out)].tobytes()
 
     def _bases(self, rows: Symbols, text: Bytes, marks: Ints | None) -> bytes:
         if self._share and (count := run_lengths.encode(rows, self._runs)):
@@ -286,14 +289,15 @@ def _read_ranks(data: Bytes, offsets: Ints, ranks: Ints) -> int:
     return -1
 
 
-@kernel
-def _write_ranks(rows: Symbols, mapped: Ints) -> Bytes:
-    """The ranks in front of a piece. Moves `mapped`, which is `LF` by symbol, past its rows."""
-    counts = np.zeros((4, 257), np.int64)  # four in turn, so that a run does not wait on itself
+@lean_kernel
+def _write_ranks(rows: Symbols, mapped: Ints, counts: Ints, out: Bytes) -> int:
+    """The ranks in front of a piece. Moves `mapped`, which is `LF` by symbol, past its rows.
+
+    It adds to four rows of `counts` in turn, so that a run does not wait on itself.
+    """
     for row in range(len(rows)):
         counts[row & 3, unsigned(rows[row] - SEPARATOR)] += 1
     at, value = 2 + (len(mapped) + 7) // 8, 0
-    out = np.zeros(at + VARINT_BYTES * len(mapped), np.uint8)
     for symbol in range(len(mapped)):
         of = symbol - SEPARATOR
         count = counts[0, of] + counts[1, of] + counts[2, of] + counts[3, of]
@@ -302,7 +306,7 @@ def _write_ranks(rows: Symbols, mapped: Ints) -> Bytes:
             at, value = write_varint(out, at, mapped[symbol] - value), mapped[symbol]
             mapped[symbol] += count
     out[0], out[1] = (at - 2) & 255, (at - 2) >> 8
-    return out[:at]
+    return at
 
 
 @kernel
@@ -319,7 +323,7 @@ def _replace_separators(rows: Symbols, text: Bytes) -> int:
     return -1
 
 
-@kernel
+@lean_kernel
 def _split_separators(symbols: Symbols, text: Bytes, marks: Ints) -> None:
     for row in range(len(symbols)):
         text[row] = symbols[row] == SEPARATOR
@@ -329,7 +333,7 @@ def _split_separators(symbols: Symbols, text: Bytes, marks: Ints) -> None:
         text[row] = max(symbols[row], 0)
 
 
-@kernel
+@lean_kernel
 def _gather_planes(text: Bytes, planes: Ints) -> None:
     for word in range(len(planes) // 2):
         both = equal_mask(text, word * 64, 3)

@@ -114,13 +114,12 @@ def _mark_changes(data: Bytes, offsets: Ints, changes: Flags) -> None:
 
 @lean_kernel
 def _compare(data: Bytes, offsets: Ints, other: Bytes, signs: Ints) -> None:
-    zero = offsets[0]  # a literal would make numba compile the helpers once more
-    other_number = _number(other, zero, len(other))
+    other_number = _number(other, 0, len(other))
     for i in range(len(signs)):
         start, end = offsets[i], offsets[i + 1]
         number = other_number if other_number[0] == _NO_NUMBER else _number(data, start, end)
         if number[0] == _NO_NUMBER:
-            signs[i] = _as_text(data, start, end, other, zero, len(other))
+            signs[i] = _as_text(data, start, end, other, 0, len(other))
         else:
             signs[i] = _as_numbers(data, number, other, other_number)
 

@@ -14,9 +14,10 @@ from streamfm.arrays import Bytes, Ints
 from streamfm.format.packing import GROUP, capacity, pack, packed_end, unpack
 from streamfm.format.pieces import Chunk, check
 from streamfm.format.sections import CHECKSUM_BYTES, MAX_ROWS, USUAL_SAMPLE_SPACING, Kind, Section
-from streamfm.jit import kernel, load_word, store_word, unsigned
+from streamfm.jit import lean_kernel, load_word, store_word, unsigned
 
 _FIELDS = 3
+_FAULT = "has impossible samples"
 _WIDEST = MAX_ROWS.bit_length() - 1  # so that no sum or product overflows
 
 
@@ -38,8 +39,12 @@ def decode(section: Section, chunk: Chunk) -> tuple[Ints, Ints]:
     """The keys and values of a chunk's pieces. Keys ascend, and lie inside their piece."""
     regular = _regular(section.kind, section.spacing)
     first_keys = chunk.numbers << section.shift
-    keys, values, fault = _decode(chunk.data, chunk.offsets, first_keys, section.shift, *regular)
-    check(section, chunk, fault, "has impossible samples")
+    total, fault = _count(chunk.data, chunk.offsets, section.shift)
+    check(section, chunk, fault, _FAULT)
+    fields = np.empty(_FIELDS * (total + GROUP), np.int64)
+    fault = _decode(chunk.data, chunk.offsets, first_keys, section.shift, *regular, fields)
+    check(section, chunk, fault, _FAULT)
+    keys, values, _ = fields.reshape(_FIELDS, -1)[:, :total]
     return keys, values
 
 
@@ -55,7 +60,7 @@ def _regular(kind: int, spacing: int) -> tuple[int, int]:
     return (0, spacing) if kind == Kind.SUFFIX_SAMPLES else (spacing, 1)
 
 
-@kernel
+@lean_kernel
 def _encode(fields: Ints, count: int, out: Bytes) -> int:
     store_word(out, 0, count)
     at = 8
@@ -64,36 +69,42 @@ def _encode(fields: Ints, count: int, out: Bytes) -> int:
     return at
 
 
-@kernel
-def _decode(
-    data: Bytes, offsets: Ints, first_keys: Ints, shift: int, usual_gap: int, unit: int
-) -> tuple[Ints, Ints, int]:
-    """The keys, the values, and the piece at fault or else -1."""
+@lean_kernel
+def _count(data: Bytes, offsets: Ints, shift: int) -> tuple[int, int]:
+    """How many samples the pieces have, and the piece at fault or else -1."""
     total = 0
-    for piece in range(len(first_keys)):
+    for piece in range(len(offsets) - 1):
         at, end = offsets[piece] + 8, offsets[piece + 1] - CHECKSUM_BYTES
         count = load_word(data, offsets[piece]) if at <= end else -1
         for _ in range(_FIELDS):
             at = packed_end(data, at, end, count, _WIDEST) if 0 <= count <= 1 << shift else -1
             if at < 0:
-                return first_keys[:0], first_keys[:0], piece
+                return total, piece
         total += count
-    stride = total + GROUP
-    fields = np.empty(_FIELDS * stride, np.int64)
-    keys, values, remainders = fields[:total], fields[stride : stride + total], fields[2 * stride :]
-    first = 0
+    return total, -1
+
+
+@lean_kernel
+def _decode(
+    data: Bytes, offsets: Ints, first_keys: Ints, shift: int, usual_gap: int, unit: int, out: Ints
+) -> int:
+    """Leaves the keys in the first third of `out`, and the values in the second.
+
+    Returns the piece at fault, or else -1.
+    """
+    stride, first = len(out) // _FIELDS, 0
     for piece in range(len(first_keys)):
         count, at = load_word(data, offsets[piece]), offsets[piece] + 8
         for field in range(_FIELDS):
-            at = unpack(data, at, count, fields, field * stride + first, -1)
+            at = unpack(data, at, count, out, field * stride + first, -1)
         key = least = first_keys[piece]
         last, excess = key + (1 << shift) - 1, 0  # negative once anything is out of its range
         for i in range(first, first + count):
-            key += keys[unsigned(i)] ^ usual_gap
-            value = values[unsigned(i)] * unit + remainders[unsigned(i)]
+            key += out[unsigned(i)] ^ usual_gap
+            value = out[unsigned(stride + i)] * unit + out[unsigned(2 * stride + i)]
             excess |= (key - least) | (last - key) | (MAX_ROWS - 1 - value)
-            keys[unsigned(i)], values[unsigned(i)], least = key, value, key + 1
+            out[unsigned(i)], out[unsigned(stride + i)], least = key, value, key + 1
         if excess < 0:
-            return keys, values, piece
+            return piece
         first += count
-    return keys, values, -1
+    return -1

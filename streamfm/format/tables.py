@@ -26,7 +26,6 @@ from streamfm.format.pieces import COMPACT, PLAIN, Chunk, check
 from streamfm.format.sections import CHECKSUM_BYTES, MAX_ROWS, Codec, Kind, Section
 from streamfm.jit import (
     inline,
-    kernel,
     leading_zeros,
     lean_kernel,
     load_word,
@@ -90,9 +89,11 @@ class Encoder:
         plain = out[: _encode_plain(first_value, differences, out)].tobytes()
         if not self._share or 8 * len(plain) <= self._least_bits * len(differences):
             return plain
-        small, rests = _split_large(differences)
+        small = np.empty(len(differences), np.uint8)
+        rests = np.empty(VARINT_BYTES * len(differences), np.uint8)
+        size = _split_large(differences, small, rests)
         frame = self._compress(small.data)
-        parts = plain[1:9], len(frame).to_bytes(4, "little"), frame, rests.tobytes()
+        parts = plain[1:9], len(frame).to_bytes(4, "little"), frame, rests[:size].tobytes()
         compact = b"".join([bytes([COMPACT]), *parts])
         return compact if len(compact) <= self._share * len(plain) else plain
 
@@ -159,19 +160,18 @@ def _decode_compact(
     return -1
 
 
-@kernel
+@lean_kernel
 def _encode_plain(first_value: int, differences: Ints, out: Bytes) -> int:
     out[0] = PLAIN
     store_word(out, 1, first_value)
     return pack(differences, 0, len(differences), out, 9)
 
 
-@kernel
-def _split_large(differences: Ints) -> tuple[Bytes, Bytes]:
-    small = np.empty(len(differences), np.uint8)
-    rests, at = np.empty(VARINT_BYTES * len(differences), np.uint8), 0
+@lean_kernel
+def _split_large(differences: Ints, small: Bytes, rests: Bytes) -> int:
+    at = 0
     for i in range(len(differences)):
         small[i] = min(differences[i], _LARGE)
         if differences[i] >= _LARGE:
             at = write_varint(rests, at, differences[i] - _LARGE)
-    return small, rests[:at]
+    return at

@@ -23,7 +23,7 @@ from streamfm.budget import release_memory
 from streamfm.format.alphabet import SEPARATOR, Symbols
 from streamfm.indexer.array_files import ArrayFile
 from streamfm.indexer.text import OFFSET, POSITION, Text
-from streamfm.jit import kernel, popcount, prefetch, shift_right, unsigned
+from streamfm.jit import lean_kernel, popcount, prefetch, shift_right, unsigned
 
 Order = NDArray[np.signedinteger[Any]]
 
@@ -80,9 +80,12 @@ def sort_block(
     first_row = 0
     for first in range(0, len(order), _SLAB):
         check()
-        symbols, sampled, found = _read_off(before, segments, order[first : first + _SLAB], first)
+        suffixes = order[first : first + _SLAB]
+        symbols = np.empty(len(suffixes), np.int16)
+        sampled = np.empty((len(suffixes) + 1, 2), np.int64)
+        count, found = _read_off(before, segments, suffixes, first, symbols, sampled)
         rows.add(symbols)
-        samples.add(sampled)
+        samples.add(sampled[:count])
         first_row = max(first_row, found)
     return Sorted(counts, first_row)
 
@@ -169,23 +172,26 @@ def _suffix_order(
     return order[:length]
 
 
-@kernel
 def _histogram(symbols: Symbols) -> Ints:
     """How often each value occurs, starting from `SEPARATOR`."""
-    counts = np.zeros(_VALUES, np.int64)
-    for symbol in symbols:
-        counts[unsigned(symbol - SEPARATOR)] += 1
+    _count(symbols, counts := np.zeros(_VALUES, np.int64))
     return counts
 
 
-@kernel
+@lean_kernel
+def _count(symbols: Symbols, counts: Ints) -> None:
+    for symbol in symbols:
+        counts[unsigned(symbol - SEPARATOR)] += 1
+
+
+@lean_kernel
 def _split(symbols: Symbols, split: int, greater: Bytes, first: int) -> None:
     for at in range(len(symbols)):
         is_greater = greater[unsigned(first + at >> 3)] >> (first + at & 7) & 1
         symbols[at] += 2 * (symbols[at] + is_greater > split)
 
 
-@kernel
+@lean_kernel
 def _to_bytes(
     values: Symbols, first: Ints, second: Ints, data: Bytes, at: int, seconds: Ints
 ) -> int:
@@ -200,7 +206,7 @@ def _to_bytes(
     return at
 
 
-@kernel
+@lean_kernel
 def _drop_extra_suffixes(order: Order, seconds: Ints, length: int) -> None:
     """Drops the suffixes that start at a second byte or at the tail, and renumbers the rest."""
     for word in range(1, len(seconds)):
@@ -217,13 +223,14 @@ def _drop_extra_suffixes(order: Order, seconds: Ints, length: int) -> None:
         kept += at < length and not is_second
 
 
-@kernel
+@lean_kernel
 def _tag(before: Symbols, segments: Ints, spacing: int) -> None:
     """Marks in each symbol's spare bits how the suffix after it is sampled.
 
     One cache miss per row then fetches both.
     """
-    before -= SEPARATOR
+    for at in range(len(before)):
+        before[at] -= SEPARATOR
     length = len(before) - 1
     for segment in range(len(segments) if spacing else 0):
         start, position = segments[segment, OFFSET], segments[segment, POSITION]
@@ -240,13 +247,19 @@ def _tag(before: Symbols, segments: Ints, spacing: int) -> None:
     before[0] &= ~_SYMBOL
 
 
-@kernel
+@lean_kernel
 def _read_off(
-    before: Symbols, segments: Ints, suffixes: Order, first_row: int
-) -> tuple[Symbols, Ints, int]:
-    """These rows of B, their samples, and the row of the first suffix if it is here, or -1."""
-    symbols = np.empty(len(suffixes), np.int16)
-    samples = np.empty((len(suffixes) + 1, 2), np.int64)
+    before: Symbols,
+    segments: Ints,
+    suffixes: Order,
+    first_row: int,
+    symbols: Symbols,
+    samples: Ints,
+) -> tuple[int, int]:
+    """Fills in these rows of B, and their samples.
+
+    Returns the number of samples, and the row of the first suffix if it is here, or else -1.
+    """
     count, found = 0, -1
     for row in range(len(suffixes)):
         prefetch(before, suffixes[unsigned(min(row + 48, len(suffixes) - 1))])
@@ -257,8 +270,11 @@ def _read_off(
         samples[unsigned(count), 1] = at << FLAG_BITS | tagged >> _SYMBOL_BITS
         count += tagged > _SYMBOL
         found = first_row + row if at == 0 else found
-    offsets = segments[:, OFFSET]
     for sample in range(count):
-        segment = np.searchsorted(offsets, samples[sample, 1] >> FLAG_BITS, side="right") - 1
-        samples[sample, 1] += segments[segment, POSITION] - offsets[segment] << FLAG_BITS
-    return symbols, samples[:count], found
+        segment, left = 0, len(segments)  # a binary search for the last that starts there or before
+        while left > 1:
+            half = left >> 1
+            later = segments[unsigned(segment + half), OFFSET] <= samples[sample, 1] >> FLAG_BITS
+            segment, left = segment + half * later, left - half
+        samples[sample, 1] += segments[segment, POSITION] - segments[segment, OFFSET] << FLAG_BITS
+    return count, found

@@ -23,7 +23,7 @@ from streamfm.indexer.sizes import sorting_bytes
 from streamfm.indexer.write.records import RecordWriter
 from streamfm.indexer.write.stored_text import TextWriter
 from streamfm.inputs import RecordBlock
-from streamfm.jit import kernel, unsigned
+from streamfm.jit import lean_kernel, unsigned
 
 OFFSET, POSITION = 0, 1  #: the columns of segments
 _SLAB = 1 << 18
@@ -166,12 +166,25 @@ class Text:
             return bisect_left(range(len(self.segments)), offset, key=offset_of)
 
 
-@kernel
 def _to_symbols(
     data: Bytes, ends: Ints, symbol_of: Symbols, in_segment: bool, seen: Flags
 ) -> tuple[Bytes, Ints, bool]:
     symbols = np.empty(len(data) + len(ends), np.uint8)
     segments = np.empty((len(symbols) // 2 + 1, 2), np.int64)
+    length, count, in_segment = _fill(data, ends, symbol_of, in_segment, seen, symbols, segments)
+    return symbols[:length], segments[:count], in_segment
+
+
+@lean_kernel
+def _fill(
+    data: Bytes,
+    ends: Ints,
+    symbol_of: Symbols,
+    in_segment: bool,
+    seen: Flags,
+    symbols: Bytes,
+    segments: Ints,
+) -> tuple[int, int, bool]:
     length = count = start = 0
     for record in range(len(ends) + 1):
         end = ends[record] if record < len(ends) else len(data)
@@ -184,4 +197,4 @@ def _to_symbols(
             length += in_segment or symbol != SEPARATOR
             in_segment = symbol != SEPARATOR
         start = end
-    return symbols[:length], segments[:count], in_segment
+    return length, count, in_segment

@@ -10,7 +10,7 @@ from streamfm.arrays import Bytes, Flags, Ints, Strings
 from streamfm.inputs.blocks import Parsed
 from streamfm.inputs.detect.signatures import AMINO_ACIDS_ONLY, NUCLEOTIDES
 from streamfm.inputs.options import Reading
-from streamfm.jit import kernel, lean_kernel, multiply_high, unsigned
+from streamfm.jit import lean_kernel, multiply_high, unsigned
 
 #: This many names are remembered, in a table of 16 MiB. Later ones are only compared with them.
 NAMES_REMEMBERED = 1 << 20
@@ -44,7 +44,7 @@ class SeenNames:
         return found if found >= 0 else None
 
 
-@kernel
+@lean_kernel
 def _first_repeat(data: Bytes, offsets: Ints, table: Ints, free: int) -> int:
     mask, first = len(table) - 1, -1
     for number in range(len(offsets) - 1):

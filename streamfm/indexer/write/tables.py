@@ -20,7 +20,7 @@ from streamfm.format.header import Header
 from streamfm.format.pieces import Chunk
 from streamfm.format.sections import CHECKSUM_BYTES, Codec, Kind, Section
 from streamfm.indexer.write.sections import Draft, Spool
-from streamfm.jit import kernel, popcount, unsigned
+from streamfm.jit import lean_kernel, popcount, unsigned
 
 Counts = NDArray[np.uint32]
 _SKEW = 16  # keeps the columns' current cells in different sets of the cache
@@ -95,18 +95,18 @@ class LevelWriter:
         self._filled = 0
 
 
-@kernel
+@lean_kernel
 def _take_column(counts: Counts, column: int, cells: Ints) -> int:
     """Moves a column's counts out, and returns their sum."""
     total = 0
     for cell in range(len(cells)):
         cells[cell] = counts[column, cell]
         total += counts[column, cell]
-    counts[column] = 0
+        counts[column, cell] = 0
     return total
 
 
-@kernel
+@lean_kernel
 def _count_cells(
     symbols: Symbols, first_row: int, spacing: int, column_of: Ints, counts: Counts
 ) -> None:
@@ -120,7 +120,7 @@ def _count_cells(
         start = end
 
 
-@kernel
+@lean_kernel
 def _add_up(fine: Counts, first: int, count: int, filled: int, ratio: int, coarse: Counts) -> None:
     """Adds some fine cells to the coarse ones, which hold `filled` of them already."""
     for column in range(len(fine) - 1):
@@ -180,7 +180,7 @@ def _extend(facts: Header, transform: Draft, endpoints: Ints, check: Callable[[]
     return extended.ravel()
 
 
-@kernel
+@lean_kernel
 def _map(
     rows: bwt.Rows,
     first_word: int,

@@ -14,7 +14,15 @@ from typing import NamedTuple
 
 from streamfm.arrays import Bytes, Ints
 from streamfm.inputs.formats import FASTA, FASTQ, PATTERN_LINES, RECORD_LINES
-from streamfm.jit import equal_mask, inline, kernel, load_word, store_word, trailing_zeros, unsigned
+from streamfm.jit import (
+    equal_mask,
+    inline,
+    lean_kernel,
+    load_word,
+    store_word,
+    trailing_zeros,
+    unsigned,
+)
 
 LONGEST_HEADER = 1 << 20
 PADDING = 96
@@ -336,7 +344,7 @@ def _take_tidy_fasta(buffers: Buffers, at: int, stop: int, end: int, keep: bool)
     return at
 
 
-@kernel
+@lean_kernel
 def scan(
     buffers: Buffers, at: int, end: int, layout: int, trim: bool, keep: bool, limit: int
 ) -> int:
