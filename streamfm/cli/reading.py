@@ -9,6 +9,7 @@ from contextlib import aclosing
 from dataclasses import dataclass, replace
 from functools import partial
 
+from streamfm.budget import thread_count
 from streamfm.cli.console import Console
 from streamfm.cli.options import PatternInput, Target
 from streamfm.cli.runner import Invocation
@@ -25,7 +26,7 @@ from streamfm.reader.backend import Backend
 from streamfm.session.batches import longest_pattern
 from streamfm.threads import iterate_in_thread
 
-_AMPLE_BYTES = 2 << 30  # with so much working memory, blocks are read ahead
+_AMPLE_BYTES = 2 << 30  # with so much working memory, and a second core, blocks are read ahead
 _BLOCKS_AHEAD = 24  # about a batch, which is then parsed while the one before is searched
 
 
@@ -101,7 +102,7 @@ class PatternReader:
         assert self.allowance is not None
         blocks = iterate_in_thread(
             lambda stop: parse(longest=longest_pattern(backend), warn=self.console.warn, stop=stop),
-            _BLOCKS_AHEAD if backend.working_bytes >= _AMPLE_BYTES else 0,
+            _BLOCKS_AHEAD * (backend.working_bytes >= _AMPLE_BYTES and thread_count(None) > 1),
         )
         with naming_the_cap(self.allowance.option_for):
             async with aclosing(blocks):

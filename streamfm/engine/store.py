@@ -18,6 +18,7 @@ from streamfm.budget import format_size, release_memory, resident_bytes
 from streamfm.engine.costs import (
     DECODE_SECONDS,
     DISK_SPEED,
+    KERNELS_SECONDS,
     STAGE_SECONDS,
     scan_seconds,
     worth_loading,
@@ -64,7 +65,7 @@ class Store:
             DISK_SPEED if source.local or self.pipe else (source.latency, source.bandwidth)
         )
         self._reading_seconds = 0.0  # that scans of the source have taken, by the cost model
-        self._streaming_seconds = self._steps = 0.0  # likewise for searches, and their steps
+        self._streaming_seconds, self._steps = KERNELS_SECONDS, 0.0  # likewise for searches
 
     @classmethod
     async def open(cls, producer: Producer, memory: MemoryPlan, resources: Resources) -> Self:
@@ -194,7 +195,8 @@ class Store:
             scan_seconds(section, math.inf, self._medium_of(section)) + size * DECODE_SECONDS * 4
         )
         fits = self.decoded and 16 * size < self.memory.working_bytes
-        if fits and not self.samples and worth_loading(self._walked * STAGE_SECONDS, loading):
+        spent = KERNELS_SECONDS / 2 + self._walked * STAGE_SECONDS
+        if fits and not self.samples and worth_loading(spent, loading):
             parts = await self.scan(
                 section, np.arange(section.pieces), partial(samples.decode, section)
             )
@@ -287,25 +289,25 @@ class Store:
         header, section = self.header, self.header[Kind.B]
         await self.producer.keep(section.end)
         if header.alphabet.is_dna:
-            pairs, rows = await self._load_pairs(section), bwt.allocate(section, 0)
+            (pairs, bases), rows = await self._load_pairs(section), bwt.allocate(section, 0)
         else:
             if len(header.tables) > 1:
                 self.table = await self._load_table(header.tables[-1])
-            pairs, rows = NO_INTS, await self._load_rows(section)
-        self.decoded = Decoded(pairs, self.table, rows, header.columns, header.rows)
+            pairs, bases, rows = NO_INTS, NO_INTS, await self._load_rows(section)
+        self.decoded = Decoded(pairs, bases, self.table, rows, header.columns, header.rows)
 
-    async def _load_pairs(self, section: Section) -> Ints:
+    async def _load_pairs(self, section: Section) -> tuple[Ints, Ints]:
         columns = self.header.columns
-        words = section.pieces * (2 * len(columns)) << (section.shift - 6)
+        words = 4 * section.pieces << (section.shift - 6)
         values = cache_aligned(8 * words).view(np.int64).reshape(section.pieces, -1)
 
         def pair(chunk: Chunk) -> None:
             out = values[chunk.numbers[0] : chunk.numbers[-1] + 1].ravel()
-            pair_masks(decode(section, chunk), columns, out)
+            pair_masks(decode(section, chunk).masks, columns, out)
 
         await self.scan(section, np.arange(section.pieces), pair)
-        await self.workers.run(sum_pairs, values.ravel(), self.header.first_rows[columns])
-        return values.ravel()
+        mapped = self.header.first_rows[columns]
+        return values.ravel(), await self.workers.run(sum_pairs, values.ravel(), mapped)
 
     async def _load_table(self, section: Section, thin: bool = False) -> Table:
         table = Table.empty(thinned(section) if thin else section, len(self.header.columns))

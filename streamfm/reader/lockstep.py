@@ -59,7 +59,7 @@ class LockStep:
         self.memory = min(memory // 6, _MOST_MEMORY)  #: for the nodes of one step
         fitting = self.memory // (_STEP_BYTES * self._workers.threads)
         self._at_once, section = max(1, min(fitting, _MOST_NODES)), reader.header[Kind.B]
-        # In pieces. Decoded, a row takes a byte.
+        # In pieces. Decoded, a row takes half a byte.
         self._region = max(min(self.memory // 2, _MOST_REGION) >> section.shift, 1)
         # Each node may have four children, and each turn of a thread makes four blocks of them.
         turns = self.memory // (4 * _BLOCK_BYTES) - section.pieces // self._region
@@ -123,21 +123,22 @@ class LockStep:
         """The children of the nodes. Those whose rows span two regions are set aside instead."""
         store, header, section = self._store, self._header, self._header[Kind.B]
         columns, mapped = header.columns, header.first_rows[header.columns]
-        words = 2 * len(columns) << (section.shift - 6)
+        words = 4 << (section.shift - 6)
         region = min(self._region, section.pieces)
         chunk = pieces_within(section, store.memory.chunk)
         firsts = range(0, section.pieces, region)
         cuts = [range(first, min(first + region, section.pieces), chunk) for first in firsts]
         pairs = np.empty((region, words), np.int64)
-        index = Decoded(pairs.ravel(), store.table, bwt.allocate(section, 0), columns, header.rows)
+        rest = store.table, bwt.allocate(section, 0), columns, header.rows
         children, collector = list[Block](), Collector(self.memory, self._scratch)
         blocks.sort(key=lambda block: -block.low)
 
         def pair(chunk: Chunk) -> None:
             place = chunk.numbers[0] % region
-            pair_masks(decode(section, chunk), columns, pairs[place : place + len(chunk)].ravel())
+            out = pairs[place : place + len(chunk)].ravel()
+            pair_masks(decode(section, chunk).masks, columns, out)
 
-        def step(rows: range, some: list[Block]) -> None:
+        def step(index: Decoded, rows: range, some: list[Block]) -> None:
             out = np.empty((len(columns) + 2, sum(block.size for block in some), 4), np.int64)
             counts = np.zeros(len(out), np.int64)
             for block in some:
@@ -155,12 +156,13 @@ class LockStep:
                 await self._workers.map(
                     partial(store.checked, section, pair), first_of(chunks, len(cut))
                 )
-                await self._workers.run(sum_pairs, pairs[: cut.stop - cut.start].ravel(), mapped)
+                filled = pairs[: cut.stop - cut.start].ravel()
+                index = Decoded(filled, await self._workers.run(sum_pairs, filled, mapped), *rest)
                 rows = range(cut.start << section.shift, cut.stop << section.shift)
                 here = [block for block in here if block.high >= rows.start]
                 while blocks and blocks[-1].low < rows.stop:
                     here.append(blocks.pop())
-                await self._workers.each(partial(step, rows), grouped(here, self._at_once))
+                await self._workers.each(partial(step, index, rows), grouped(here, self._at_once))
         return children
 
 

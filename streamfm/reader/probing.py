@@ -7,6 +7,9 @@ that holds the string on which it failed: this one, and some to its right.
 Each round probes the open windows more densely than the last. Where passes are cheap, the first
 round takes a few long probes, each of which settles a region that occurs whole. The next has just
 enough probes to settle a region of which nothing occurs.
+
+In memory rounds cost nothing. If one window is enough there, each probe waits for the one before
+it, and takes the first window that is still open.
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfm.arrays import NO_INTS, Bytes, Ints, Strings, offsets_of
+from streamfm.arrays import NO_INTS, Bytes, Flags, Ints, Strings, offsets_of, ranges
 from streamfm.engine.costs import PATTERN_BYTES, CostModel
 from streamfm.engine.parts import Parts
 from streamfm.engine.stages import WEEDING, Search
@@ -36,6 +39,7 @@ from streamfm.search.head import Spans
 
 _PROBE_BYTES = PATTERN_BYTES + 16
 _WIDE_SYMBOLS = 256  # of a long probe; if it fails, the steps beyond that were filed in vain
+_CHAIN_WINDOWS = 256  # that are probed in turn; the chains of a longer span go side by side
 _SAVED_SECONDS = 8e-9  # for each window, by a round of long probes
 
 
@@ -113,9 +117,41 @@ async def probe(
     With `mirrored`, a window of either strand counts as the forward strand's. With `enough`, a
     pattern's other windows are left open once more than that share of them are found.
     """
-    return await reader.scheduler.run(
-        windows, lambda context, part, share: _Probing(context, share, part, k, mirrored, enough)
-    )
+
+    def start(context: Context, part: Windows, share: Share) -> Task[Ints]:
+        needed = NO_INTS
+        if enough is not None:  # one more than the share, so that no rounding can matter
+            needed = (np.diff(part.offsets) * enough).astype(np.int64) + 1
+            if context.decoded and needed.max(initial=1) == 1:
+                return _Chains(part, mirrored)
+        return _Probing(context, share, part, k, mirrored, needed)
+
+    return await reader.scheduler.run(windows, start)
+
+
+class _Chains(Task[Ints]):
+    """The rounds that find one window of each pattern, if it has one that occurs."""
+
+    def __init__(self, windows: Windows, mirrored: bool) -> None:
+        offsets = windows.offsets
+        counts = -(-np.diff(offsets) // _CHAIN_WINDOWS)
+        spans = np.arange(len(counts)).repeat(counts)
+        firsts = offsets[spans] + _CHAIN_WINDOWS * ranges(np.zeros_like(counts), counts)
+        ends = np.minimum(firsts + _CHAIN_WINDOWS, offsets[spans + 1])
+        self._chains = np.stack([spans, firsts, ends, *windows.bounds(firsts, spans)])
+        self._windows, self._mirrored = windows, mirrored
+        self._matched = np.zeros(len(counts), np.bool_)
+        self.result = np.zeros(offsets[-1] // 64 + 1, np.int64)
+
+    def next(self, context: Context, done: Search | None, share: Share) -> Search | None:
+        count = self._chains.shape[1]
+        if done:
+            state = self._chains, self._matched, self.result, self._mirrored
+            count = _follow_chains(self._windows, done.progress.cursors, *state)
+        if not count:
+            return None
+        spans = Spans(self._windows.text, self._chains[3, :count], self._chains[4, :count])
+        return Search(context.head.begin(spans, whole=False))
 
 
 class _Probing(Task[Ints]):
@@ -128,12 +164,9 @@ class _Probing(Task[Ints]):
         windows: Windows,
         k: int,
         mirrored: bool,
-        enough: float | None,
+        needed: Ints,
     ) -> None:
-        self._windows, self._mirrored, needed = windows, mirrored, NO_INTS
-        if enough is not None:  # one more than the share, so that no rounding can matter
-            needed = (np.diff(windows.offsets) * enough).astype(np.int64) + 1
-        self._needed = needed
+        self._windows, self._mirrored, self._needed = windows, mirrored, needed
         total, step = int(windows.offsets[-1]), windows.step
         self._open, self.result = np.full(total // 64 + 1, -1), np.zeros(total // 64 + 1, np.int64)
         self._most = max(1, share.allowance // _PROBE_BYTES)
@@ -181,7 +214,8 @@ def probing_load(
         probes = probes.clip(
             max=costs.working_bytes // 4 // (_PROBE_BYTES + k * costs.step_bytes) + 1
         )
-    return probes * int(costs.steps(np.array(k))), probes * _PROBE_BYTES + strands * (lengths + 32)
+    held = _PROBE_BYTES if costs.stages or one_pass else 0  # else only the part in hand has any
+    return probes * int(costs.steps(np.array(k))), probes * held + strands * (lengths + 32)
 
 
 def absent_length(header: Header) -> int:
@@ -317,6 +351,33 @@ def _settle(
                 _fill(open_, first, end, 0)
                 if mirrored:
                     _fill(open_, total - end, total - first, 0)
+
+
+@lean_kernel
+def _follow_chains(
+    windows: Windows, cursors: Ints, chains: Ints, matched: Flags, found: Ints, mirrored: bool
+) -> int:
+    """Moves each chain past the windows that its probe has settled. Returns how many go on.
+
+    A column of `chains` has the span, the window, the window at which the chain ends, and the
+    window's start and end in the text. Those that go on are moved to the front.
+    """
+    total, spans, kept = windows.offsets[-1], len(matched), 0
+    for chain in range(len(cursors)):
+        if cursors[chain] <= chains[3, chain]:
+            span, window = chains[0, chain], chains[1, chain]
+            matched[span] = matched[spans - 1 - span if mirrored else span] = True
+            window = total - 1 - window if mirrored and 2 * span >= spans else window
+            found[window >> 6] |= 1 << (window & 63)
+    for chain in range(len(cursors)):
+        span, end = chains[0, chain], chains[2, chain]
+        window = _first_from(windows, span, chains[1, chain], cursors[chain])
+        if window < end and not matched[unsigned(span)]:
+            at, kept = unsigned(kept), kept + 1
+            chains[0, at], chains[1, at], chains[2, at] = span, window, end
+            chains[3, at] = start_of(windows, span, window)
+            chains[4, at] = end_of(windows, span, window)
+    return kept
 
 
 def count_bits(bits: Ints, offsets: Ints) -> Ints:

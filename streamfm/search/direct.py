@@ -8,13 +8,15 @@ import numpy as np
 
 from streamfm.arrays import Ints
 from streamfm.format.alphabet import SEPARATOR
-from streamfm.format.bwt import Rows, occurrences, symbol_at
+from streamfm.format.bwt import BASES, Rows, symbol_at
 from streamfm.jit import equal_mask, inline, lean_kernel, popcount, prefetch, shift_right, unsigned
 from streamfm.search.bounds import cell_of, rank_in_mask, within
 from streamfm.search.gather import SYMBOL_SHIFT, rank_in_cell
 from streamfm.search.head import ABSENT, END, START, Progress, Table, value_at
 
 _GROUP = 64  # patterns that go side by side: while one steps, the others' cache misses are served
+_CELL = 256  # the usual spacing of the finest table of text
+_LOW, _HIGH, _PRESENT, _COUNTS = range(4)  # the words of `Decoded.pairs`
 _STEP_BITS = 12  # enough for the steps of any walk
 _SLICE_STEPS = 1 << 22  # a few hundredths of a second, after which a search can be interrupted
 
@@ -22,7 +24,10 @@ _SLICE_STEPS = 1 << 22  # a few hundredths of a second, after which a search can
 class Decoded(NamedTuple):
     """The finest table and B, whole. For DNA, `pairs` has both, so a step is one cache miss."""
 
-    pairs: Ints  #: per word and column: `LF` of the word's first row, and its mask; or empty
+    #: For each 64 rows: the low bits of their columns, the high bits, which of them have a column,
+    #: and in 16 bits for each column, how often it occurs since the last of `bases`. Or empty.
+    pairs: Ints
+    bases: Ints  #: for each 65,536 rows and each of four columns, `LF` of the first row
     finest: Table
     rows: Rows
     symbol_of: Ints  #: per column
@@ -30,38 +35,86 @@ class Decoded(NamedTuple):
 
 
 @lean_kernel
-def pair_masks(rows: Rows, symbol_of: Ints, out: Ints) -> None:
-    """Fills `out` with each word's masks, and leaves beside each how many rows it has."""
-    for word in range(len(out) // (2 * len(symbol_of))):
+def pair_masks(masks: Ints, symbol_of: Ints, out: Ints) -> None:
+    """Fills `out` as `Decoded.pairs`, from the masks of `Rows`. A word counts only its own rows."""
+    for word in range(len(out) // 4):
+        low = high = present = counts = 0
         for column in range(len(symbol_of)):
-            mask, at = occurrences(rows, word, symbol_of[column]), word * len(symbol_of) + column
-            out[unsigned(2 * at)], out[unsigned(2 * at + 1)] = popcount(mask), mask
+            mask = masks[unsigned(word * BASES + symbol_of[column])]
+            low, high = low | mask & -(column & 1), high | mask & -(column >> 1)
+            present, counts = present | mask, counts | popcount(mask) << 16 * column
+        out[unsigned(4 * word + _LOW)], out[unsigned(4 * word + _HIGH)] = low, high
+        out[unsigned(4 * word + _PRESENT)], out[unsigned(4 * word + _COUNTS)] = present, counts
+
+
+def sum_pairs(pairs: Ints, mapped: Ints) -> Ints:
+    """Makes those counts running ones, and gives the bases.
+
+    `mapped` has `LF` of the first row for each column, and is moved past the last.
+    """
+    _sum_pairs(pairs, mapped, bases := np.zeros(4 * (len(pairs) // 4096 + 1), np.int64))
+    return bases
 
 
 @lean_kernel
-def sum_pairs(values: Ints, mapped: Ints) -> None:
-    """Turns those counts into `LF`, given that of row 0 for each column."""
-    for word in range(len(values) // (2 * len(mapped))):
+def _sum_pairs(pairs: Ints, mapped: Ints, bases: Ints) -> None:
+    for word in range(len(pairs) // 4):
+        at, base, running = unsigned(4 * word + _COUNTS), 4 * (word >> 10), 0
         for column in range(len(mapped)):
-            at = unsigned(2 * (word * len(mapped) + column))
-            values[at], mapped[column] = mapped[column], mapped[column] + values[at]
+            if not word & 1023:
+                bases[base + column] = mapped[column]
+            running |= mapped[column] - bases[unsigned(base + column)] << 16 * column
+            mapped[column] += pairs[at] >> 16 * column & 0xFFFF
+        pairs[at] = running
 
 
 @inline
 def _mapped(index: Decoded, dna: bool, column: int, row: int) -> int:
-    if dna:
-        place = 2 * ((row >> 6) * len(index.symbol_of) + column)
-        mapped = index.pairs[unsigned(place)] + rank_in_mask(index.pairs[unsigned(place + 1)], row)
-    else:
-        table, symbol = index.finest, index.symbol_of[unsigned(column)]
-        mapped = value_at(table, column * table.stride + cell_of(row, table.level))
-        mapped += rank_in_cell(_as_text(index.rows), row, symbol, table.level.spacing)
-    return within(mapped, index.size)
+    return _mapped_base(index, column, row) if dna else _mapped_symbol(index, column, row)
 
 
 @inline
-def _as_text(rows: Rows) -> Rows:
-    return Rows(False, rows.masks, rows.text)
+def _mapped_base(index: Decoded, column: int, row: int) -> int:
+    pairs, place = index.pairs, 4 * (row >> 6)
+    mask = pairs[unsigned(place + _PRESENT)] & (pairs[unsigned(place + _LOW)] ^ (column & 1) - 1)
+    mask &= pairs[unsigned(place + _HIGH)] ^ (column >> 1) - 1
+    rank = rank_in_mask(mask, row) + (pairs[unsigned(place + _COUNTS)] >> 16 * column & 0xFFFF)
+    return within(index.bases[unsigned(4 * (row >> 16) + column)] + rank, index.size)
+
+
+@inline
+def _mapped_symbol(index: Decoded, column: int, row: int) -> int:
+    """In the usual layout it counts from the nearer end of the cell: one or two lines of four."""
+    table, symbol, text = index.finest, index.symbol_of[unsigned(column)], index.rows.text
+    if table.level.spacing != _CELL or not symbol:  # separators pass for symbol 0
+        mapped = value_at(table, column * table.stride + cell_of(row, table.level))
+        rank = rank_in_cell(Rows(False, index.rows.masks, text), row, symbol, table.level.spacing)
+        return within(mapped + rank, index.size)
+    own, outer, backwards = row & -64, _outer_line(row), -(row >> 7 & 1)  # all ones, or zero
+    count = popcount(equal_mask(text, own, symbol) & (((1 << (row & 63)) - 1) ^ backwards))
+    count += popcount(equal_mask(text, outer, symbol)) & -(outer != own)
+    mapped = value_at(table, column * table.stride + ((row + _CELL // 2) >> 8))
+    return within(mapped + ((count ^ backwards) - backwards), index.size)
+
+
+@inline
+def _outer_line(row: int) -> int:
+    """The first of the 64 rows at that end of a row's cell which is nearer to it."""
+    return (row & -128) | (row >> 1 & 64)
+
+
+@inline
+def _step_in_dna(index: Decoded, column: int, start: int, end: int) -> tuple[int, int]:
+    return _mapped_base(index, column, start), _mapped_base(index, column, end)
+
+
+@inline
+def _step_in_text(index: Decoded, column: int, start: int, end: int) -> tuple[int, int]:
+    low, symbol = _mapped_symbol(index, column, start), index.symbol_of[unsigned(column)]
+    if symbol and unsigned(end - start - 1) < unsigned(64 - (start & 63)):  # as in most steps
+        matches = shift_right(equal_mask(index.rows.text, start & -64, symbol), start)
+        return low, within(low + popcount(matches << (start - end & 63)), index.size)
+    return low, _mapped_symbol(index, column, end)
 
 
 @inline
@@ -69,26 +122,28 @@ def mapped_directly(
     index: Decoded, dna: bool, column: int, start: int, end: int
 ) -> tuple[int, int]:
     """One step of backward search."""
-    low = _mapped(index, dna, column, start)
-    symbol = 0 if dna else index.symbol_of[unsigned(column)]
-    if symbol and unsigned(end - start) < 64:  # as in most steps, one comparison finds the end
-        matches = rank_in_mask(equal_mask(index.rows.text, start, symbol), end - start)
-        return low, within(low + matches, index.size)
-    return low, _mapped(index, dna, column, end)
+    if dna:
+        return _step_in_dna(index, column, start, end)
+    return _step_in_text(index, column, start, end)
+
+
+@inline
+def _prefetch_symbol(index: Decoded, column: int, row: int) -> None:
+    """It suits the usual layout."""
+    key = column * index.finest.stride + ((row + _CELL // 2) >> 8)
+    prefetch(index.finest.lows, key)
+    prefetch(index.finest.bases, key >> index.finest.group)
+    prefetch(index.rows.text, row)
+    prefetch(index.rows.text, _outer_line(row))
 
 
 @inline
 def prefetch_row(index: Decoded, dna: bool, column: int, row: int) -> None:
     """Starts loading what a step from this row reads."""
     if dna:
-        prefetch(index.pairs, 2 * ((row >> 6) * len(index.symbol_of) + column))
+        prefetch(index.pairs, 4 * (row >> 6))
     else:
-        table = index.finest
-        key = column * table.stride + cell_of(row, table.level)
-        prefetch(table.lows, key)
-        prefetch(table.bases, key >> table.group)
-        for line in range(0, 256, 64):
-            prefetch(index.rows.text, (row & -256) + line)
+        _prefetch_symbol(index, column, row)
 
 
 @inline
@@ -130,7 +185,7 @@ def _search(progress: Progress, index: Decoded, dna: bool, going: Ints) -> bool:
             if low < high and cursor - 1 > stop:
                 column = text[unsigned(cursor - 2)]
                 prefetch_row(index, dna, column, low)
-                if dna or high - low >= 64:
+                if dna or (low ^ (high - 1)) >> 6:
                     prefetch_row(index, dna, column, high)
                 _hold(going, kept, low, high, cursor - 1, stop, owner)
                 kept += 1
@@ -148,9 +203,12 @@ def _search(progress: Progress, index: Decoded, dna: bool, going: Ints) -> bool:
 
 
 @lean_kernel
-def _search_either(progress: Progress, index: Decoded, going: Ints) -> bool:
-    if len(index.pairs):  # a constant argument gives each kind a loop of its own
-        return _search(progress, index, True, going)
+def _search_dna(progress: Progress, index: Decoded, going: Ints) -> bool:
+    return _search(progress, index, True, going)
+
+
+@lean_kernel
+def _search_text(progress: Progress, index: Decoded, going: Ints) -> bool:
     return _search(progress, index, False, going)
 
 
@@ -159,7 +217,8 @@ def search_directly(progress: Progress, index: Decoded) -> bool:
 
     It stops after a short while, and returns whether it is done.
     """
-    return _search_either(progress, index, np.empty(5 * _GROUP, np.int64))
+    search = _search_dna if len(index.pairs) else _search_text
+    return search(progress, index, np.empty(5 * _GROUP, np.int64))
 
 
 @inline
@@ -167,11 +226,10 @@ def _column_at(index: Decoded, dna: bool, column_of_symbol: Ints, row: int) -> i
     """The column of a row's symbol in B. At a separator it is none of the index's."""
     if not dna:
         return int(column_of_symbol[symbol_at(index.rows, row)])
-    column, columns = ABSENT, len(index.symbol_of)
-    for other in range(columns):
-        mask = index.pairs[unsigned(2 * ((row >> 6) * columns + other) + 1)]
-        column += (shift_right(mask, row) & 1) * (other + 1)
-    return column
+    pairs, place = index.pairs, 4 * (row >> 6)
+    column = shift_right(pairs[unsigned(place + _LOW)], row) & 1
+    column += 2 * (shift_right(pairs[unsigned(place + _HIGH)], row) & 1)
+    return column if shift_right(pairs[unsigned(place + _PRESENT)], row) & 1 else ABSENT
 
 
 @lean_kernel

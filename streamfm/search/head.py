@@ -14,12 +14,12 @@ from streamfm.format.sections import Kind, Section
 from streamfm.format.tables import place_of
 from streamfm.jit import equal_mask, inline, leading_zeros, lean_kernel, unsigned
 from streamfm.search.bounds import Level
-from streamfm.search.lookup import Lookup, interval_of, prefetch_entry
+from streamfm.search.lookup import Lookup, entry_of, interval_of, prefetch_entry
 
 ABSENT = -1  #: the column of a symbol that the index lacks
 START, END = 0, 1
 PADDING = 64  #: bytes before a text of columns, which is scanned backwards a word at a time
-_LOOKAHEAD = 16  # patterns, to see the lookup table's cache misses coming
+_LOOKAHEAD = 32  # patterns, to see the lookup table's cache misses coming
 COMPLEMENT = np.frombuffer(
     bytearray(range(256)).translate(bytes.maketrans(b"ACGTUacgtu", b"TGCAAtgcaa")), np.uint8
 )
@@ -196,10 +196,7 @@ def _begin(lookup: Lookup, spans: Spans, progress: Progress, whole: bool) -> Non
         start, end = spans.starts[p], spans.ends[p]
         first = searchable_from(text, start, end, lookup.columns)
         steps = progress.steps[p] = 0 if whole and first > start else end - first
-        entry = 0
-        for at in range(end - min(lookup.length, steps), end):
-            entry = entry * lookup.columns + text[unsigned(at)]
-        entries[p] = entry
+        entries[p] = entry_of(lookup, text, end) if steps >= lookup.length else 0
     for p in range(len(entries)):
         prefetch_entry(lookup, entries[min(p + _LOOKAHEAD, len(entries) - 1)])
         start, end, cursor = 0, lookup.rows, spans.ends[p]

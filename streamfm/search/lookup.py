@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfm.arrays import Ints
+from streamfm.arrays import Bytes, Ints
 from streamfm.format.header import Header
 from streamfm.format.sections import Kind, Section
-from streamfm.jit import inline, prefetch, unsigned
+from streamfm.jit import inline, load_word, prefetch, unsigned
 from streamfm.search.bounds import within
 
 _GAP_BITS = 15
@@ -62,6 +62,25 @@ def fill_lookup(entries: Ints, section: Section, pieces: Ints, values: Ints) -> 
     block += np.minimum(gaps, _LARGE)
     large = np.flatnonzero(gaps >= _LARGE)
     return np.stack([first + large, gaps.ravel()[large]])
+
+
+@inline
+def entry_of(lookup: Lookup, text: Bytes, end: int) -> int:
+    """The number of the string that ends here in a text of columns. It may read 16 bytes back."""
+    if lookup.columns == 4:
+        digits = _eight_digits(load_word(text, end - 16)) << 16
+        return (digits | _eight_digits(load_word(text, end - 8))) & ((1 << 2 * lookup.length) - 1)
+    entry = 0
+    for at in range(end - lookup.length, end):
+        entry = entry * lookup.columns + text[unsigned(at)]
+    return entry
+
+
+@inline
+def _eight_digits(word: int) -> int:
+    """The number whose digits in base 4 are a word's bytes. A product gathers four at a time."""
+    word = (word & 0x0303030303030303) * 0x40100401
+    return (word >> 16 & 0xFF00) | (word >> 56 & 0xFF)
 
 
 @inline

@@ -137,6 +137,19 @@ async def test_screen_that_stops_early_decides_the_same(trial):
     assert is_matched(early, share).tolist() == is_matched(full, share).tolist()
 
 
+async def test_screen_that_needs_one_window_finds_a_lone_one(trial):
+    rng, case, index, both = trial
+    options = {"words": case.kind == "bytes" and rng.random() < 0.5, "include_short": True}
+    k, step = rng.choice([2, 5] if options["words"] else [8, 17]), rng.choice([1, 1, 3])
+    letters = b"".join(case.patterns) or b"A"
+    filler = [bytes(rng.choices(letters, k=rng.choice([0, 9, 255, 600]))) for _ in range(12)]
+    queries = [rng.choice(case.patterns)[:20].join(rng.sample(filler, 2)) for _ in range(12)]
+    early = await index._gathered(Screen(k, step, both, enough=0, **options), queries)
+    full = np.array([case.oracle.screen(query, k, step, both, **options) for query in queries])
+    assert is_matched(early, 0).tolist() == is_matched(full, 0).tolist()
+    assert (early <= full).all()
+
+
 def inexact_patterns(rng, case, degenerate):
     """Some short patterns, with codes and a palindrome."""
     patterns = [pattern[: rng.choice([2, 7, 14, 40])] for pattern in case.patterns[:9]]

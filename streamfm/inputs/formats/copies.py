@@ -7,8 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from streamfm.arrays import Ints, Strings
+from streamfm.arrays import Bytes, Ints, Strings, offsets_of
 from streamfm.errors import UsageError
+from streamfm.jit import lean_kernel, unsigned
 
 Write = Callable[[bytes | memoryview], None]
 
@@ -59,7 +60,10 @@ class EntryWriter:
         """Writes the entries at these places. Of an entry with several patterns, give the first."""
         if not len(which):
             return
-        chosen = entries.take(which)
+        starts = entries.offsets[which]
+        offsets = offsets_of(entries.offsets[which + 1] - starts)
+        chosen = Strings(np.empty(offsets[-1], np.uint8), offsets)
+        _gather(entries.data, starts, offsets, chosen.data)
         if self._copier is not None:
             self._copier.add(chosen.data.view(np.int64))
             return
@@ -80,3 +84,12 @@ class EntryWriter:
         if self._copier is not None:
             self._copier.close()
             self._copier = None
+
+
+@lean_kernel
+def _gather(data: Bytes, starts: Ints, offsets: Ints, out: Bytes) -> None:
+    """As `Strings.take`, in a fraction of its time."""
+    for entry in range(len(starts)):
+        start, first = starts[entry], offsets[entry]
+        for at in range(offsets[entry + 1] - first):
+            out[unsigned(first + at)] = data[unsigned(start + at)]
