@@ -23,6 +23,7 @@ from streamfm.engine.memory import LEAST_BESIDE_HEAD
 from streamfm.errors import StorageError
 from streamfm.format.alphabet import Alphabet
 from streamfm.format.ordering import compare, extremes
+from streamfm.indexer.build import build_index
 from streamfm.indexer.driver import run_build
 from streamfm.indexer.layout import Layout
 from streamfm.indexer.settings import Build
@@ -33,6 +34,7 @@ from streamfm.inputs.normalize import normalize
 from streamfm.inspection import verify
 from streamfm.jit import KERNELS
 from streamfm.queries.count import Count
+from streamfm.queries.screen import Screen
 from streamfm.search.scanning import occurrences
 
 _LENGTH = 3000
@@ -106,6 +108,7 @@ async def _extract(index: Index, text: str, dna: bool) -> None:
 
 async def _mismatches(index: Index, text: str, dna: bool) -> None:
     await index.count(_patterns(text), mismatches=1, degenerate=dna)
+    await index.count([text[:12]] * 10_000 * dna, mismatches=1)  # so many go in lock-step
 
 
 async def _locate(index: Index, text: str, dna: bool) -> None:
@@ -121,10 +124,20 @@ async def _edits(index: Index, text: str, dna: bool) -> None:
 async def _screen(index: Index, text: str, dna: bool) -> None:
     await index.screen(_patterns(text), 20, words=not dna)
     await index.screen(_patterns(text), 20, by="file")
+    await index._gathered(Screen(20, enough=0), _patterns(text))
 
 
 async def _matches(index: Index, text: str, dna: bool) -> None:
     await index.matches(_patterns(text), 20)
+
+
+async def _sift(folder: Path) -> None:
+    """Counts a batch that is large beside the shards of a collection."""
+    text = "".join(random.Random(0).choices("ACGT", k=_LENGTH))
+    (source := folder / "shards.fa").write_text(f">first\n{text}\n>second\n{text}\n")
+    await build_index([source], folder / "shards", shard_size=_LENGTH)
+    async with open_index(folder / "shards", resident=0, threads=1) as index:
+        await index.count([text[:20]] * 100_000, both_strands=True)
 
 
 async def _spill(folder: Path) -> None:
@@ -145,4 +158,5 @@ JOBS: list[Callable[[Path], Coroutine[Any, Any, None]]] = [
     warm_up_upkeep,
     *(partial(_asking, ask) for ask in (_extract, _mismatches, _edits, _locate, _screen, _matches)),
     _spill,
+    _sift,
 ]

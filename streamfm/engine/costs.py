@@ -24,9 +24,9 @@ from streamfm.search.requests import SLOT_BYTES
 # Seconds, as measured on one core of a 3 GHz server. Only their ratios matter.
 STAGE_SECONDS = 12e-9  #: of one request: refining, filing and gathering
 DIRECT_SECONDS = 10e-9  #: of one step in memory
-#: Of loading the kernels of the stages, or of walks. Compiling them takes several hundred times as
-#: long, but only once, so a model that went by that would load large indexes for ever after.
-KERNELS_SECONDS = 0.02
+#: The least that loading the kernels of the stages, or of walks, takes. Compiling takes seconds,
+#: but only once, and a model that went by that would load large indexes for ever after.
+KERNELS_SECONDS = 0.003
 DECODE_SECONDS = 0.3e-9  #: of one decoded byte; zstd takes about three times as long
 #: A disk, as seconds for a request and bytes a second. The page cache speeds up a pass and
 #: spilling alike, so their ratio holds there too.

@@ -82,7 +82,7 @@ class _Lane:
         sieve.look_up(self.keys, reader.head.lookup, self.searches)
         self.size, self.cursors[:] = len(self.keys), 0
 
-    def step(self, depth: int, pairs: Ints, first: int, rows: int) -> None:
+    def step(self, depth: int, pairs: tuple[Ints, Ints], first: int, rows: int) -> None:
         sieve.step_within(self.searches, self.size, depth, pairs, first, rows, self.cursors)
 
     def deal(self, depth: int) -> None:
@@ -184,11 +184,10 @@ async def _step(reader: Reader, lanes: list[_Lane], depth: int) -> None:
         pieces_within(section, store.memory.chunk // 2),
     )
 
-    def paired(chunk: Chunk) -> Ints:
-        pairs = cache_aligned(len(chunk) << section.shift).view(np.int64)
-        pair_masks(decode(section, chunk), header.columns, pairs)
-        sum_pairs(pairs, mapped)
-        return pairs
+    def paired(chunk: Chunk) -> tuple[Ints, Ints]:
+        pairs = cache_aligned(len(chunk) << section.shift - 1).view(np.int64)
+        pair_masks(decode(section, chunk).masks, header.columns, pairs)
+        return pairs, sum_pairs(pairs, mapped)
 
     cuts = [*range(0, section.pieces, most), section.pieces]
     chunks = store.chunks(section, np.arange(section.pieces), cuts)

@@ -75,11 +75,17 @@ def _mapped(index: Decoded, dna: bool, column: int, row: int) -> int:
 
 @inline
 def _mapped_base(index: Decoded, column: int, row: int) -> int:
-    pairs, place = index.pairs, 4 * (row >> 6)
+    return within(mapped_in_pairs(index.pairs, index.bases, column, row), index.size)
+
+
+@inline
+def mapped_in_pairs(pairs: Ints, bases: Ints, column: int, row: int) -> int:
+    """`LF` of a row of DNA, which counts from the first that these arrays of `Decoded` have."""
+    place = 4 * (row >> 6)
     mask = pairs[unsigned(place + _PRESENT)] & (pairs[unsigned(place + _LOW)] ^ (column & 1) - 1)
     mask &= pairs[unsigned(place + _HIGH)] ^ (column >> 1) - 1
     rank = rank_in_mask(mask, row) + (pairs[unsigned(place + _COUNTS)] >> 16 * column & 0xFFFF)
-    return within(index.bases[unsigned(4 * (row >> 16) + column)] + rank, index.size)
+    return int(bases[unsigned(4 * (row >> 16) + column)] + rank)
 
 
 @inline

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from streamfm.arrays import Flags, Ints
 from streamfm.format.bwt import BASES
 from streamfm.jit import inline, lean_kernel, shift_right, unsigned
-from streamfm.search.bounds import rank_in_mask, within
+from streamfm.search.bounds import within
+from streamfm.search.direct import mapped_in_pairs
 from streamfm.search.head import END, START, Spans
 from streamfm.search.lookup import Lookup, interval_of
 
@@ -75,20 +76,26 @@ def look_up(keys: Ints, lookup: Lookup, searches: Searches) -> None:
 
 @lean_kernel
 def step_within(
-    searches: Searches, size: int, depth: int, pairs: Ints, first: int, rows: int, cursors: Ints
+    searches: Searches,
+    size: int,
+    depth: int,
+    chunk: tuple[Ints, Ints],
+    first: int,
+    rows: int,
+    cursors: Ints,
 ) -> None:
     """Maps the endpoints that lie in a chunk of B, which starts at the row `first`.
 
-    `pairs` is the chunk as `direct.Decoded` has it. `cursors` has, for the starts and for the ends,
-    how many the earlier chunks have mapped.
+    `chunk` is the pairs and bases of `direct.Decoded`. `cursors` has, for the starts and for the
+    ends, how many the earlier chunks have mapped.
     """
-    limit = first + len(pairs) // (2 * BASES) * 64
+    pairs, bases = chunk
+    limit = first + len(pairs) // 4 * 64
     for side, points in ((START, searches.starts), (END, searches.ends)):
         at = cursors[side]
         while at < size and points[unsigned(at)] < limit:
             row = max(points[unsigned(at)] - first, 0)  # a forged lookup table may be out of order
-            place = 2 * ((row >> 6) * BASES + _base(searches.keys[unsigned(at)], depth))
-            mapped = pairs[unsigned(place)] + rank_in_mask(pairs[unsigned(place + 1)], row)
+            mapped = mapped_in_pairs(pairs, bases, _base(searches.keys[unsigned(at)], depth), row)
             points[unsigned(at)], at = within(mapped, rows), at + 1
         cursors[side] = at
 
