@@ -108,7 +108,6 @@ async def _extract(index: Index, text: str, dna: bool) -> None:
 
 async def _mismatches(index: Index, text: str, dna: bool) -> None:
     await index.count(_patterns(text), mismatches=1, degenerate=dna)
-    await index.count([text[:12]] * 10_000 * dna, mismatches=1)  # so many go in lock-step
 
 
 async def _locate(index: Index, text: str, dna: bool) -> None:
@@ -129,6 +128,15 @@ async def _screen(index: Index, text: str, dna: bool) -> None:
 
 async def _matches(index: Index, text: str, dna: bool) -> None:
     await index.matches(_patterns(text), 20)
+
+
+async def _lock_step(folder: Path) -> None:
+    """Counts so many patterns with a mismatch, in an index that can only branch."""
+    text = "".join(random.Random(0).choices("ACGT", k=30 * _LENGTH))
+    (source := folder / "branching.fa").write_text(f">first\n{text}\n")
+    await build_index([source], folder / "branching", count_only=True)
+    async with open_index(folder / "branching", resident=0, threads=1) as index:
+        await index.count([text[at : at + 16] for at in range(10_000)], mismatches=1)
 
 
 async def _sift(folder: Path) -> None:
@@ -159,4 +167,5 @@ JOBS: list[Callable[[Path], Coroutine[Any, Any, None]]] = [
     *(partial(_asking, ask) for ask in (_extract, _mismatches, _edits, _locate, _screen, _matches)),
     _spill,
     _sift,
+    _lock_step,
 ]
