@@ -59,7 +59,8 @@ class Backend(ABC):
         self.alphabet = Alphabet.of(info.alphabet, info.ignore_case, info.normalized)
         self.resources, self.budget, self.workers = resources, resources.budget, resources.workers
         self.working_bytes = costs.working_bytes  #: for the calls and their callers' batches
-        self.most_symbols = 1 << 62  #: in a batch that is spilled
+        #: If batches are sent elsewhere to be searched, the most symbols in one that is spilled.
+        self.most_sent: int | None = None
         self.refusal: Callable[[], Exception] | None = None  #: set once it is closed or replaced
         self._calls = Gate(_ALL_CALLS)
         self._small, self._large = Gate(self.working_bytes // 16), Gate(self.working_bytes)

@@ -27,7 +27,7 @@ from streamfm.search.head import COMPLEMENT
 from streamfm.search.scanning import occurrences
 
 _LONGEST = 1 << 10  # of a pattern that is scanned for
-_FEWEST = 1 << 8  # hits; so that a part has few such patterns
+_FEWEST = 1 << 8  # hits of one that is scanned for, so that a part has few such patterns
 
 
 async def find_exactly(

@@ -47,7 +47,7 @@ async def batches(
 ) -> AsyncGenerator[Parts[PatternBlock]]:
     """Yields batches in input order. If there is only one pass, a second batch is refused first.
 
-    They are like the `model`, which has no parts, in what their caller holds and whether they are
+    The `model` has no parts. It says how much memory the caller holds, and whether the batches are
     interactive. Cancelling or closing drops the patterns that were read and not yet yielded.
     """
     gathering, earlier = _Gathering(backend, query, model, 0), 0
@@ -145,9 +145,12 @@ class _Gathering:
             self._content_bytes += block.nbytes
             self._symbols += len(block.patterns.data) + len(block)
         if self.cost > self._memory and self._limit > self._memory:
-            if self._symbols > self._backend.most_symbols:
-                self._limit, self.full = self.cost, True
-            if not await asyncio.to_thread(self._backend.resources.scratch.secure, self.cost):
+            needed = self.cost
+            if (most := self._backend.most_sent) is not None:
+                needed = 2 * self._content_bytes  # only the patterns and their results wait here
+                if self._symbols > most:
+                    self._limit, self.full = self.cost, True
+            if not await asyncio.to_thread(self._backend.resources.scratch.secure, needed):
                 self._limit, self.full = self.cost, True  # the disk is fuller than was thought
                 if not self._spilled:
                     return

@@ -59,7 +59,7 @@ class Collection(Backend):
         self, catalog: Catalog, runner: Runner, costs: CostModel, resources: Resources
     ) -> None:
         super().__init__(catalog.name, catalog.manifest.info, costs, resources)
-        self.most_symbols = runner.most_symbols
+        self.most_sent = runner.most_sent
         self._catalog, self._runner, self._shards = catalog, runner, catalog.shards
         self._first_positions = np.array([shard.first_position for shard in self._shards])
 

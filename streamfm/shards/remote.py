@@ -63,7 +63,7 @@ class Remote(Runner):
         self.working_bytes = max(memory * 3 // 4, LEAST_WORK)
         # This process and a worker each hold a few copies of what is sent, while it travels.
         sent = min(max(memory, LEAST_WORK) // 6, _MOST_SENT)
-        self.most_symbols = sent * (_BASES_PER_BYTE if dna else 1)
+        self.most_sent = sent * (_BASES_PER_BYTE if dna else 1)
 
     async def call(
         self,

@@ -32,10 +32,10 @@ LEAST_WORK = 3 * MIB
 
 
 class Runner(ABC):
-    """Runs operations on shards. Cancelling or closing a run abandons it, and no more."""
+    """Runs operations on shards. Cancelling or closing a run leaves the runner usable."""
 
     working_bytes: int  #: see `Backend`
-    most_symbols = 1 << 62  #: likewise
+    most_sent: int | None = None  #: likewise
 
     def __init__(self) -> None:
         self._passes: Counter[str] = Counter()
