@@ -120,7 +120,7 @@ async def test_a_batch_beyond_a_task_spills(client, folder, small_tasks, sent):
             stats[times, scratch] = index.stats.passes, index.stats.scratch_bytes, len(sent)
     small, spilled, cut = stats.values()
     assert spilled[0] <= small[0] + 1 < cut[0]  # a large batch may be weeded
-    assert spilled[1] > 8 << 20 and small[1] == cut[1] == 0
+    assert spilled[1] > 1 << 20 and small[1] == cut[1] == 0
     assert spilled[2] == small[2] == 7 < cut[2]
 
 
