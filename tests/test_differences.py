@@ -162,6 +162,18 @@ async def test_branches_beyond_memory_spill_and_share_their_passes(tmp_path, loc
     assert len(lockstep_passes) <= 11
 
 
+async def test_a_long_pattern_does_not_slow_the_branches_of_short_ones(tmp_path, lockstep_passes):
+    text = bytes(random.Random(2).choices(b"ACGT", k=20_000))
+    short, layout = [text[at : at + 20] for at in range(600)], replace(TINY, lookup_length=4)
+    path, passes = Case("dna", False, [text], short, layout).write(tmp_path / "x"), []
+    for patterns in short, [*short, text[:3000]]:
+        async with tuned(path, working_bytes=4_000_000, scratch=1 << 28) as index:
+            assert (await index.count(patterns, mismatches=1)).tolist() == [1] * len(patterns)
+            passes.append(index.stats.passes)
+    assert lockstep_passes
+    assert passes[1] <= 2 * passes[0]
+
+
 @pytest.mark.parametrize("limit", [1, 2, 50])
 async def test_max_hits_keeps_the_same_hits_under_every_plan(limit, tmp_path, monkeypatch):
     case, kept = generated(random.Random(limit), "dna"), []

@@ -12,16 +12,16 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import count, starmap
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamfm.arrays import NO_INTS, Bytes, FreeList, Ints, offsets_of, runs
-from streamfm.engine.spilled import SpilledRun, Values
+from streamfm.engine.spilled import SpilledRun, Values, extent
 from streamfm.format.sections import Section
 from streamfm.scratch.space import Scratch
+from streamfm.search.compact import BLOCK, Segments
 from streamfm.search.requests import (
     BLOCKS,
     FULL,
@@ -33,9 +33,11 @@ from streamfm.search.requests import (
     SLOT_BYTES,
     Answers,
     Links,
+    Owners,
     RequestWriter,
     close_blocks,
 )
+from streamfm.threads import Workers
 
 MAX_BUCKETS = 1024
 _UNIT = 1 << MAX_BLOCK_SHIFT  # slots; space is lent in whole blocks of the largest size
@@ -54,7 +56,7 @@ class Filed(NamedTuple):
 
 class _KeptRun(NamedTuple):
     lent: range  # units of the arena
-    owners: NDArray[np.uint16]  # per block, its bucket
+    owners: Owners
 
 
 @dataclass
@@ -80,6 +82,11 @@ class Asked:
         )
 
     @property
+    def spilled(self) -> list[SpilledRun]:
+        """The runs that are in scratch space."""
+        return [run for run in self.runs.values() if isinstance(run, SpilledRun)]
+
+    @property
     def width(self) -> int:
         """Pieces in a bucket, as a power of two."""
         return self.bucket_shift - self.shift
@@ -97,7 +104,7 @@ class Blocks(NamedTuple):
     directory: Ints  #: where each bucket's start among them
 
     @classmethod
-    def of(cls, numbers: list[Ints], owners: list[NDArray[np.uint16]], buckets: int) -> Blocks:
+    def of(cls, numbers: list[Ints], owners: list[Owners], buckets: int) -> Blocks:
         """Sorts blocks, given the bucket of each."""
         joined = np.concatenate([np.empty(0, np.uint16), *owners])
         order = np.argsort(joined, kind="stable")
@@ -109,8 +116,8 @@ class Placed(NamedTuple):
     """Where the requests of a spilled run for some buckets are laid out."""
 
     run: SpilledRun
-    slot: int
-    blocks: Ints  #: per bucket
+    segments: Segments
+    slot: int  #: from the slab's first
 
 
 #: The spilled runs whose blocks are in memory together.
@@ -121,7 +128,7 @@ class Arena:
     """Safe across threads, but no run may be filed or read while a section is served."""
 
     def __init__(self, slots: Ints, transit: int, threads: int, scratch: Scratch) -> None:
-        """The last `transit` slots are the second region, which each thread has two parts of."""
+        """The last `transit` slots are the second region, and each thread has two parts of it."""
         self.slots, self._scratch = slots, scratch
         units = min(len(slots) // 2, SLOT) // _UNIT
         part = min(transit // _UNIT, units) // (2 * threads)
@@ -271,41 +278,48 @@ class Arena:
         numbers = [(first >> asked.block_shift) + np.arange(len(owners)) for first, owners in runs]
         return Blocks.of(numbers, [owners for _, owners in runs], asked.buckets)
 
-    def slabs(self, asked: Asked) -> Iterator[tuple[range, list[Slab]]]:
-        """Cuts the buckets into ranges. Each has one slab, or several if one bucket overflows."""
-        spilled = [run for run in asked.runs.values() if isinstance(run, SpilledRun)]
-        every, region = np.arange(asked.buckets + 1), self._slab_slots
-        totals = sum((run.blocks_before(every) for run in spilled), 0 * every)
-        for first, last in runs(totals << asked.block_shift, len(region)):
-            slabs: list[Slab] = [[]]
-            slot = region.start
-            for run in spilled:
-                blocks = np.diff(run.blocks_before(every[first : last + 1]))
-                if size := int(blocks.sum()) << asked.block_shift:
-                    if slot + size > region.stop:
-                        slabs, slot = [*slabs, []], region.start
-                    slabs[-1].append(Placed(run, slot, blocks))
-                    slot += size
-            yield range(first, last), slabs
+    def slab_buckets(self, asked: Asked) -> Iterator[range]:
+        """Cuts the buckets into ranges whose spilled requests fit one slab, or into single ones."""
+        every = np.arange(asked.buckets + 1)
+        totals = sum((run.blocks_before(every) for run in asked.spilled), 0 * every)
+        return starmap(range, runs(totals << asked.block_shift, len(self._slab_slots)))
 
-    def slab_blocks(self, asked: Asked, buckets: range, slab: Slab) -> Blocks:
-        """The blocks of a slab, once it is loaded."""
-        names = np.arange(buckets.start, buckets.stop, dtype=np.uint16)
-        owners = [names.repeat(placed.blocks) for placed in slab]
-        firsts = [placed.slot >> asked.block_shift for placed in slab]
-        numbers = [first + np.arange(len(some)) for first, some in zip(firsts, owners, strict=True)]
-        return Blocks.of(numbers, owners, asked.buckets)
+    def slabs(self, asked: Asked, buckets: range) -> list[Slab]:
+        """The one slab of such a range, or several if a single bucket overflows."""
+        slabs: list[Slab] = [[]]
+        slot = 0
+        for run in asked.spilled:
+            segments = run.segments_of(buckets)
+            if size := extent(segments, BLOCK) << asked.block_shift:
+                if slot + size > len(self._slab_slots):
+                    slabs, slot = [*slabs, []], 0
+                slabs[-1].append(Placed(run, segments, slot))
+                slot += size
+        return slabs
 
-    def load(self, buckets: range, placed: Placed) -> None:
-        """Loads one run's part of a slab."""
-        placed.run.load(buckets, *self._place(placed.slot))
+    async def load(self, asked: Asked, slab: Slab, workers: Workers) -> Blocks:
+        """Reads the requests of a slab, and gives its blocks."""
+        shift, last = asked.block_shift, slab[-1]
+        owners = np.empty((last.slot >> shift) + extent(last.segments, BLOCK), np.uint16)
 
-    def store(self, buckets: range, again: bool, placed: Placed) -> None:
-        """Writes the answers of one run's part of a slab. It may have been loaded before."""
-        placed.run.store(buckets, *self._place(placed.slot), again=again)
+        def load(placed: Placed) -> None:
+            run, segments, slot = placed
+            run.load(segments, *self._place(slot), owners[slot >> shift :])
+
+        await workers.each(load, slab)
+        numbers = (self._slab_slots.start >> shift) + np.arange(len(owners))
+        return await workers.run(Blocks.of, [numbers], [owners], asked.buckets)
+
+    async def store(self, slab: Slab, again: bool, workers: Workers) -> None:
+        """Writes the answers of a slab. `again` says that it was loaded and stored before."""
+
+        def store(placed: Placed) -> None:
+            placed.run.store(placed.segments, *self._place(placed.slot), again=again)
+
+        await workers.each(store, slab)
 
     def _place(self, slot: int) -> tuple[Ints, Bytes]:
-        return self.slots[2 * slot :], self._sizes[slot - self._slab_slots.start :]
+        return self.slots[2 * (self._slab_slots.start + slot) :], self._sizes[slot:]
 
     def _slots_of(self, units: range) -> Ints:
         return self.slots[2 * _UNIT * units.start : 2 * _UNIT * units.stop]

@@ -6,7 +6,7 @@ time in each stage, and more if its requests are spilled. No choice here changes
     grow a batch         until a pass is a twentieth of its time, or memory and scratch are full
     spill it             if that costs less than the passes that it saves
     weed it              if a second pass costs less than the steps of the absent patterns
-    load or copy         once doing without has cost about as much as loading would
+    load or copy         once doing without has cost half as much as loading would
 """
 
 from __future__ import annotations
@@ -35,7 +35,9 @@ DISK_SPEED, NETWORK_SPEED = (50e-6, 1e9), (10e-3, 100e6)
 #: The requests that a step takes in the stage of B, as measured on genomes and on English.
 USUAL_REQUESTS = {"dna": 1.2, "protein": 1.6, "bytes": 2.2}
 PATTERN_BYTES = 112  #: the span of one search, its progress, its place in a run, and its result
-_SPILLED_BYTES = 60  # what a slot moves with its share of the task, and the time to pack it
+_SPILLED_BYTES = 70  # the time to spill one request in one stage, as bytes at the disk's speed
+_VISIT_SECONDS = 150e-6  # to load one run's part of a slab, and to store it
+_LEAST_VISIT = 50_000  # bytes; a smaller part would take longer to seek than to read
 _PASS_SHARE = 1 / 20
 _LEAST_BATCH = 192 * MIB  # a smaller one saves no memory that matters
 _FILL = 0.88  # of the memory or scratch, since a batch's cost is only an estimate
@@ -122,9 +124,11 @@ class CostModel:
         even = passes * self.pass_seconds / seconds * self.step_bytes  # its steps match its passes
         ample = max(_LEAST_BATCH, even / _PASS_SHARE)
         if self.spills(passes) and self.scratch and ample > memory:
-            # Each run is read once for each slab, so the seeks grow with the square of the batch.
-            seeks = self.working_bytes**2 / (4 * self.threads * DISK_SPEED[0] * DISK_SPEED[1])
-            most = min(ample, max(seeks, 64 * memory), self.scratch.free * _FILL * _FILL)
+            # Each run is visited once for each slab, so visits grow with the square of the batch.
+            pair = self.working_bytes**2 / (4 * self.threads)  # a run's bytes times a slab's
+            balanced = math.sqrt(passes * self.pass_seconds * pair / _VISIT_SECONDS)
+            most = min(ample, max(balanced, 8 * memory), max(pair / _LEAST_VISIT, 64 * memory))
+            most = min(most, self.scratch.free * _FILL * _FILL)
             return memory, max(memory, int(most))
         if self.frugal:  # touching fresh memory takes about as long as the steps that fill it
             memory = int(min(memory, ample, max(_LEAST_BATCH, even, math.sqrt(even * earlier) / 2)))

@@ -21,7 +21,8 @@ LEAST_BESIDE_HEAD = _LEAST_BUFFER + _THREAD_BYTES + _LEAST_WORKING
 _MOST_BUFFER = 63 * MIB  # enough for the requests in flight to object storage
 _MOST_GROWTH = 7 * MIB  # of a chunk; its bucket is then a thousandth of 16 G bases
 _MOST_RUN_STEPS = 1 << 23
-_MOST_RATIO, _WIDEST_CELL = 16, 512  # of a thinned table: to the next table, or in rows of B
+# A thinned table's greatest ratio to the next table, and its widest cell if B is next.
+_MOST_RATIO, _WIDEST_CELL = 16, 512
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class MemoryPlan:
         table = 0 if direct else max(n for n, size in enumerate(sizes) if size <= left)
         decoded = direct + sizes[table]
         half = _thinned_size(header, table + 1)
-        if thin := not direct and half <= left:
+        if thin := not (direct or pipe) and half <= left:
             table, decoded = table + 1, int(half)
         end = max(s.end for s in header.sections if s.end + decoded <= limit)
         if end < transform.end and (pipe or table):  # a second pass would need B all the same
@@ -131,7 +132,7 @@ def memory_for(
     """A budget whose plan for a pipe has so much working memory, or keeps so much of the file."""
     size = least_memory(header)
     while True:
-        plan = MemoryPlan.of(header, Budget(size), None if resident_end else 0, threads, pipe=True)
+        plan = MemoryPlan.of(header, Budget(size), None, threads, pipe=True)
         if plan.working_bytes >= working_bytes and plan.resident_end >= resident_end:
             return size
         size += size // 32

@@ -140,9 +140,9 @@ class Parts(Generic[T]):
 class Collector:
     """Gathers new parts on any thread. Those beyond `memory` bytes are spilled."""
 
-    def __init__(self, memory: int, scratch: Scratch) -> None:
+    def __init__(self, memory: int, scratch: Scratch, what: str = "the hits") -> None:
         self.parts: list[Part] = []
-        self._memory, self._scratch = memory, scratch
+        self._memory, self._scratch, self._what = memory, scratch, what
         self._used, self._lock = 0, threading.Lock()
 
     def add(self, value: Any, size: int = 0, steps: int = 0, state_bytes: int = 0) -> None:
@@ -156,7 +156,7 @@ class Collector:
             with self._lock:
                 self._used += size
             if self._used > 4 * self._memory + (1 << 20):
-                raise self._scratch.no_room("the hits")
+                raise self._scratch.no_room(self._what)
         return content
 
     def emptied(self) -> Iterator[Any]:

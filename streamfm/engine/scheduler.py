@@ -22,7 +22,7 @@ import numpy as np
 
 from streamfm.arrays import NO_INTS, Ints, offsets_of, runs
 from streamfm.budget import MIB
-from streamfm.engine.arena import Arena, Asked
+from streamfm.engine.arena import MAX_BUCKETS, Arena, Asked
 from streamfm.engine.costs import DIRECT_PART, STAGE_SECONDS, USUAL_REQUESTS, CostModel
 from streamfm.engine.parts import Part, Parts
 from streamfm.engine.serving import Gather, gathering, serve
@@ -32,6 +32,7 @@ from streamfm.errors import MemoryBudgetError
 from streamfm.format.codecs import pieces_within
 from streamfm.format.sections import Kind, Section
 from streamfm.scratch.spillable import Spillable
+from streamfm.search.compact import SEGMENT_BYTES
 from streamfm.search.gather import gather_cells, gather_samples, gather_windows
 from streamfm.search.requests import SLOT_BYTES
 from streamfm.threads import stop
@@ -42,6 +43,7 @@ Start = Callable[[Context, Any, Share], Task[R]]
 
 _CHUNK_REQUESTS = 1 << 15  # beside so many, what Python spends on a chunk is small
 _BUCKET_REQUESTS = 1 << 11  # of one spilled run
+_TASK_BYTES = 4096  # what stays in memory of a spilled task
 _MOST_ALLOWANCE = 256 * MIB
 _LEAST_ARENA = 32 * MIB  # a small job reserves no more than this, and 32 times what it expects
 _SLICE_SECONDS = 0.05  # of searching in memory, before those who wait get a turn
@@ -261,6 +263,10 @@ class _Job:
         store, costs, threads = self._store, self._scheduler.costs, self._workers.threads
         states = [slot.share.allowance + slot.part.steps * costs.link_bytes for slot in self._slots]
         taken = 2 * threads * max(states) if self._spilled else sum(states)
+        if self._spilled:  # each task has about one run, whose segments stay in memory
+            transform = store.header[Kind.B]
+            chunks = transform.pieces // pieces_within(transform, store.memory.chunk) + 1
+            taken += len(states) * (_TASK_BYTES + SEGMENT_BYTES * min(chunks, MAX_BUCKETS))
         if store.decoded:  # only walks file requests
             taken = sum(slot.part.state_bytes for slot in self._slots)
         size = min(max(self._usable - taken, self._usable // 4), _LEAST_ARENA + 32 * expected)

@@ -44,10 +44,10 @@ async def serve(store: Store, arena: Arena, section: Section, asked: Asked, gath
     )
     most = min(max(bucket, len(pieces) // (8 * workers.threads), usual), widest)
     plan, places = [], [0]
-    for buckets, slabs in arena.slabs(asked):
+    for buckets in arena.slab_buckets(asked):
         first, last = pieces.searchsorted([buckets.start * bucket, buckets.stop * bucket])
         ends = [first + place for place in cuts(pieces[first:last], most, bucket)][1:]
-        plan.append((buckets, slabs, len(ends)))
+        plan.append((buckets, len(ends)))
         places += ends
     kept = await workers.run(arena.kept_blocks, asked)
 
@@ -57,21 +57,21 @@ async def serve(store: Store, arena: Arena, section: Section, asked: Asked, gath
             gather([_requests_for(arena, asked, blocks, part.numbers) for blocks in sources], part)
 
     async with aclosing(store.chunks(section, pieces, places)) as chunks:
-        for buckets, slabs, number in plan:
+        for buckets, number in plan:
+            slabs = arena.slabs(asked, buckets)
             # If one bucket takes several slabs, each of its chunks meets them all.
             for visit in range(number if len(slabs) > 1 else 1):
                 one = [await anext(chunks)] if len(slabs) > 1 else None
                 for slab in slabs:
-                    await workers.each(partial(arena.load, buckets), slab)
                     sources = [kept] if slab is slabs[0] else []
                     if slab:
-                        sources.append(arena.slab_blocks(asked, buckets, slab))
+                        sources.append(await arena.load(asked, slab, workers))
                     use = partial(store.checked, section, partial(answer, sources))
                     if one:
                         await workers.each(use, one)
                     else:
                         await workers.map(use, first_of(chunks, number))
-                    await workers.each(partial(arena.store, buckets, visit > 0), slab)
+                    await arena.store(slab, visit > 0, workers)
 
 
 def _requests_for(arena: Arena, asked: Asked, blocks: Blocks, pieces: Ints) -> ChunkRequests:

@@ -5,11 +5,11 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamfm.arrays import Bytes, Ints, runs
 from streamfm.format.sections import MAX_ROWS
@@ -30,20 +30,24 @@ from streamfm.search.compact import (
     write_requests,
 )
 from streamfm.search.head import Table
-from streamfm.search.requests import SLOT_BYTES, Links
+from streamfm.search.requests import SLOT_BYTES, Links, Owners
 
 _COPY_SLOTS = 1 << 15  # between a run and scratch at a time, and so the most of one segment
 
 
 class Values(NamedTuple):
-    """What tells the high bits of the values that a run asks for."""
+    """What is needed to restore the high bits of a run's answers."""
 
     table: Table  #: the resident one
     level: Level | None = None  #: the one that is asked, or None if only the second words count
     columns: int = 1
 
     def form(self, bucket_shift: int, block_shift: int) -> Form:
-        """The form of such requests. A slot's value is near a base, or the last slot's."""
+        """The form of such requests.
+
+        A value is stored as its low bits, since it lies a little above the table's base or the
+        value before it.
+        """
         if (level := self.level) is None:
             return Form(bucket_shift, block_shift, 0, 0, 0)
         reach = max((self.table.level.spacing << self.table.group) - 1, level.cover * level.spacing)
@@ -55,7 +59,7 @@ class Values(NamedTuple):
 class SpilledRun:
     """A run's requests, by bucket. Its owner keeps the `order` of its blocks."""
 
-    def __init__(self, scratch: Scratch, form: Form, values: Values, owners: NDArray[np.uint16]):
+    def __init__(self, scratch: Scratch, form: Form, values: Values, owners: Owners):
         """`owners` has the bucket of each block, in order."""
         self._scratch, self._form, self._values = scratch, form, values
         firsts = np.diff(owners, prepend=-1) > 0
@@ -63,7 +67,7 @@ class SpilledRun:
         self._segments: Segments = np.zeros((np.count_nonzero(firsts) + 1, 6), np.uint32)
         self._segments[:, BLOCK] = np.append(np.flatnonzero(firsts), len(owners))
         self._segments[:, BUCKET] = np.append(owners[firsts], 0xFFFF)
-        self._lent = range(0)
+        self._buckets, self._lent = self._segments[:, BUCKET].data, range(0)
 
     def write(self, slots: Ints, order: Links) -> bool:
         """Writes the requests. False if scratch has no room for them and their answers."""
@@ -78,6 +82,9 @@ class SpilledRun:
         except BaseException:
             self.free()
             raise
+        self._lent = self._scratch.shorten(
+            lent, self._offset(self._segments[-1:], ANSWERS) - lent.start
+        )
         return True
 
     def read_back(self, order: Links, slots: Ints) -> None:
@@ -85,43 +92,42 @@ class SpilledRun:
         table, level, _ = self._values
         for segments, buffer in self._in_buffers():
             self._read(segments, REQUESTS, buffer)
-            self._read(segments, ANSWERS, buffer[_size(segments, REQUESTS) :])
+            self._read(segments, ANSWERS, buffer[extent(segments, REQUESTS) :])
             read_answers(buffer, order, segments, self._form, table, level or table.level, slots)
 
     def free(self) -> None:
         """Gives its scratch space back."""
         self._scratch.give_back(self._lent)
 
+    def segments_of(self, buckets: range) -> Segments:
+        """Those that belong to these buckets, and the row that ends them."""
+        first, last = (bisect_left(self._buckets, b) for b in (buckets.start, buckets.stop))
+        return self._segments[first : last + 1]
+
     def blocks_before(self, buckets: Ints) -> Ints:
         """How many of its blocks belong to earlier buckets than each of these."""
         places = self._segments[:, BUCKET].searchsorted(buckets)
         return np.array(self._segments[places, BLOCK], np.int64)
 
-    def load(self, buckets: range, slots: Ints, sizes: Bytes) -> None:
-        """Lays the requests for some buckets out at the start of `slots`, and fills `sizes`.
+    def load(self, segments: Segments, slots: Ints, sizes: Bytes, owners: Owners) -> None:
+        """Lays the requests of some segments out at the start of `slots`; see `read_requests`.
 
-        It reads beyond what it writes, but it changes nothing there.
+        It may read a few bytes of the next run's slots, but never writes them.
         """
-        segments = self._of(buckets)
-        count = _size(segments, BLOCK) << self._form.block_shift
-        data = slots.view(np.uint8)[count * SLOT_BYTES - _size(segments, REQUESTS) :]
+        count = extent(segments, BLOCK) << self._form.block_shift
+        data = slots.view(np.uint8)[count * SLOT_BYTES - extent(segments, REQUESTS) :]
         self._read(segments, REQUESTS, data)
-        read_requests(data, segments, self._form, slots, sizes)
+        read_requests(data, segments, self._form, slots, sizes, owners)
 
-    def store(self, buckets: range, slots: Ints, sizes: Bytes, *, again: bool) -> None:
+    def store(self, segments: Segments, slots: Ints, sizes: Bytes, *, again: bool) -> None:
         """Writes the answers to what `load` laid out. `again` keeps those of an earlier load."""
-        segments, data = self._of(buckets), slots.view(np.uint8)
-        count = _size(segments, BLOCK) << self._form.block_shift
+        data, count = slots.view(np.uint8), extent(segments, BLOCK) << self._form.block_shift
         write_answers(slots, sizes[:count], self._form, data)
         for some, earlier in self._in_buffers(segments) if again else ():
             self._read(some, ANSWERS, earlier)
-            at, size = int(some[0, ANSWERS] - segments[0, ANSWERS]), _size(some, ANSWERS)
+            at, size = int(some[0, ANSWERS] - segments[0, ANSWERS]), extent(some, ANSWERS)
             data[at : at + size] |= earlier[:size]
         self._write(segments, ANSWERS, data)
-
-    def _of(self, buckets: range) -> Segments:
-        first, last = self._segments[:, BUCKET].searchsorted([buckets.start, buckets.stop])
-        return self._segments[first : last + 1]
 
     def _in_buffers(self, segments: Segments | None = None) -> Iterator[tuple[Segments, Bytes]]:
         """The segments a few at a time, with a buffer for their requests and answers."""
@@ -133,23 +139,19 @@ class SpilledRun:
             yield segments[first : last + 1], buffer
 
     def _write(self, segments: Segments, stream: int, data: Bytes) -> None:
-        segments[:-1, stream + 1] = _checksums(segments, stream, data)
-        self._scratch.write(self._offset(segments, stream), data[: _size(segments, stream)].data)
+        checksums(data, segments, stream, True)
+        self._scratch.write(self._offset(segments, stream), data[: extent(segments, stream)].data)
 
     def _read(self, segments: Segments, stream: int, data: Bytes) -> None:
-        self._scratch.read(self._offset(segments, stream), data[: _size(segments, stream)].data)
-        if (segments[:-1, stream + 1] != _checksums(segments, stream, data)).any():
+        self._scratch.read(self._offset(segments, stream), data[: extent(segments, stream)].data)
+        if not checksums(data, segments, stream, False):
             raise self._scratch.damage()
 
     def _offset(self, segments: Segments, stream: int) -> int:
-        before = _size(self._segments, REQUESTS) if stream == ANSWERS else 0
+        before = extent(self._segments, REQUESTS) if stream == ANSWERS else 0
         return self._lent.start + before + segments.item(0, stream)
 
 
-def _size(segments: Segments, column: int) -> int:
+def extent(segments: Segments, column: int) -> int:
+    """How many blocks some segments have, or how many bytes of a stream."""
     return segments.item(-1, column) - segments.item(0, column)
-
-
-def _checksums(segments: Segments, stream: int, data: Bytes) -> Ints:
-    checksums(data, segments[:, stream].astype(np.int64), sums := np.empty(len(segments) - 1, int))
-    return sums

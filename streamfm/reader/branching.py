@@ -15,17 +15,17 @@ from typing import Any
 
 import numpy as np
 
-from streamfm.arrays import NO_INTS, Bytes, Flags, Ints, Strings, ranges
+from streamfm.arrays import NO_INTS, Bytes, Flags, Ints, Strings, offsets_of, ranges, runs
 from streamfm.budget import MIB
 from streamfm.engine.costs import PATTERN_BYTES, CostModel
 from streamfm.engine.info import Info
-from streamfm.engine.parts import Collector, Computed, Part, Parts
+from streamfm.engine.parts import Collector, Part, Parts
 from streamfm.engine.stages import Search
 from streamfm.engine.tasks import Context, Pause, Share, Task, Work
 from streamfm.errors import UsageError, printable
 from streamfm.format.pieces import BadPiece
 from streamfm.jit import kernel
-from streamfm.reader.lockstep import Block, LockStep, grouped
+from streamfm.reader.lockstep import LockStep, Nodes, grouped
 from streamfm.reader.reader import Reader
 from streamfm.reader.searching import Tally, make_labels, patterns_of
 from streamfm.reader.walks import Rows
@@ -59,7 +59,7 @@ _SYMBOLS = {"dna": (4, 4), "protein": (22, 18), "bytes": (128, 12)}
 _MOST_STATE = 8 * MIB  # of one pattern; a wider search takes more rounds
 _MOST_NODES = 1 << 17  # of one step in memory; with so many, neighbours share pages of the index
 _TREE_BYTES = 8  # for each byte that holds its patterns
-_STEPS_PER_SEED = 3  # in a `load`
+_STEPS_PER_SEED = 3  # the steps that `load` counts for each seed
 _Take = Callable[[Ints, Flags, Ints, Ints], None]
 _NO_NODES = np.empty((0, 4), np.int64)
 
@@ -111,7 +111,8 @@ async def _in_lockstep(
     """Searches the parts that gain by lock-step, a group at a time, and returns the others."""
     costs, workers, others = reader.costs, reader.store.workers, list[Part]()
     memory = max(costs.working_bytes - patterns.held_bytes, costs.working_bytes // 4)
-    waiting, lockstep = patterns.parts[::-1], LockStep(reader, memory)
+    lockstep = await workers.run(LockStep, reader, memory, patterns.steps / _STEPS_PER_SEED)
+    waiting = patterns.parts[::-1]
 
     def next_group() -> tuple[list[Part], Strings, Ints]:
         parts, values, size = [], [], 0
@@ -122,8 +123,16 @@ async def _in_lockstep(
         strings, numbers = zip(*values, strict=True)
         return parts, Strings.join(strings), np.concatenate(numbers)
 
-    def left_over(group: _Group, blocks: list[Block]) -> tuple[Strings, Ints, Ints]:
-        return group.carve(strings, np.concatenate([block.nodes.load() for block in blocks]))
+    def left_over(group: _Group, strings: Strings, blocks: list[Nodes]) -> list[Part]:
+        """The survivors as parts of a search in rounds."""
+        parts = Collector(lockstep.memory, reader.store.resources.scratch, "the branches")
+        for some in grouped(blocks, lockstep.at_once):
+            nodes = np.concatenate([block.content.load() for block in some])
+            steps, state = load(costs, group.lengths(nodes), np.ones(len(nodes), np.int64), 1)
+            for a, b in runs(offsets_of(state + steps * costs.step_bytes), costs.part_bytes):
+                parts.add(nodes[a:b].copy(), b - a, int(steps[a:b].sum()), int(state[a:b].sum()))
+        blocks.clear()
+        return Parts[Ints](parts.parts).map(lambda nodes: group.carve(strings, nodes.copy())).parts
 
     while lockstep.pays(sum(part.steps for part in waiting) / _STEPS_PER_SEED):
         parts, strings, numbers = await workers.run(next_group)
@@ -131,18 +140,10 @@ async def _in_lockstep(
             others += parts
             continue
         group = await workers.run(_Group, reader.head, tolerance, strings, numbers)
-        steps, state = load(costs, strings.lengths.max(keepdims=True), np.ones(1, int), 1)
-        each = int(state[0] + steps[0] * costs.step_bytes)
         found = lockstep.survivors(group.tree(reader.head), partial(group.give, take))
         async with aclosing(found):
             async for blocks in found:
-                rest = []
-                for some in grouped(blocks, costs.part_bytes // each):
-                    nodes = sum(block.size for block in some)
-                    content = Computed(partial(left_over, group, some), [])
-                    rest.append(
-                        Part(content, 0, nodes, nodes * int(steps[0]), nodes * int(state[0]))
-                    )
+                rest = await workers.run(left_over, group, strings, blocks)
                 await search(Parts(rest, patterns.held_bytes).sparing(2 * lockstep.memory))
     return replace(patterns, parts=others + waiting[::-1])
 
@@ -179,11 +180,11 @@ def load(costs: CostModel, lengths: Ints, paths: Ints, strands: int) -> tuple[In
 def batch_load(
     info: Info, costs: CostModel, lengths: Ints, paths: Ints, strands: int
 ) -> tuple[Ints, Ints]:
-    """As `load`, for the size of a batch. In lock-step, a path takes only about two nodes."""
+    """As `load`, for the size of a batch. In lock-step, a path takes only about one node."""
     if not _steps_together(info, costs):
         return load(costs, lengths, paths, strands)
     steps, state = load(costs, lengths, 0 * paths, strands)
-    return steps, state + 2 * NODE_BYTES * paths.clip(max=_MOST_STATE // NODE_BYTES)
+    return steps, state + NODE_BYTES * paths.clip(max=_MOST_STATE // NODE_BYTES)
 
 
 def too_wide(pattern: bytes, paths: int, most: int, ceiling: int) -> UsageError:
@@ -207,7 +208,7 @@ class _Group:
         self.spans, *self._letters = _laid_out(head, patterns, tolerance)
 
     def tree(self, head: Head) -> Tree:
-        """It is not kept, since the lookup table must not be spilled with a task."""
+        """A new `Tree`. Keeping one would spill the lookup table with the task."""
         return Tree._make([self.spans, *self._letters, self._spent, self._mismatches, head.lookup])
 
     def give(self, take: _Take, whole: Ints) -> None:
@@ -215,6 +216,12 @@ class _Group:
         if len(whole):
             _, patterns, reverse, mismatches = self._owners(whole)
             take(self._numbers[patterns], reverse, mismatches, whole[:, 2:])
+
+    def lengths(self, nodes: Ints) -> Ints:
+        """The length of each node's pattern."""
+        spans = nodes[:, 0] >> MISMATCH_BITS
+        lengths: Ints = self.spans.ends[spans] - self.spans.starts[spans]
+        return lengths
 
     def carve(self, patterns: Strings, nodes: Ints) -> tuple[Strings, Ints, Ints]:
         """The patterns and places that some nodes belong to, and those nodes for `adopt`."""
@@ -226,7 +233,7 @@ class _Group:
         return patterns.take(kept), self._numbers[kept], nodes
 
     def adopt(self, nodes: Ints) -> Ints:
-        """Makes nodes from `carve`, which count from the end of a span, its own."""
+        """Converts nodes from `carve` to this group's cursors and mismatches."""
         spans = nodes[:, 0] >> MISMATCH_BITS
         nodes[:, 0] += self._spent[spans]
         nodes[:, 1] += self.spans.ends[spans]
@@ -314,7 +321,7 @@ class _Branching(Task[None]):
 
 
 def _as_seeds(nodes: Ints) -> Ints:
-    """Marks nodes as `next_round` knows those that go on with their pattern's own symbol too."""
+    """Marks nodes as seeds, which `next_round` continues with the pattern's own symbol."""
     nodes[:, -1] = ~nodes[:, -1]
     return nodes
 

@@ -1,8 +1,8 @@
 """Prepares a batch once for all shards, and spares each the patterns that it lacks.
 
 Most patterns are absent from most shards, and die within a few steps of the lookup. If passes are
-cheap, those steps cost least in lockstep, a pass each. That is the *sieve*, for which the spans are
-sorted once. It drops only spans that do not occur, and the rest are searched as usual.
+cheap, those steps cost least in lock-step, a pass each. That is the *sieve*, for which the spans
+are sorted once. It drops only spans that do not occur, and the rest are searched as usual.
 """
 
 from __future__ import annotations
@@ -16,23 +16,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfm.arrays import NO_INTS, Flags, Ints, Strings, cache_aligned
-from streamfm.engine.costs import DECODE_SECONDS
+from streamfm.arrays import NO_INTS, Flags, Ints, Strings
 from streamfm.engine.parts import Part, Parts
 from streamfm.format.bwt import BASES
-from streamfm.format.codecs import decode, pieces_within
-from streamfm.format.pieces import Chunk
+from streamfm.format.codecs import pieces_within
 from streamfm.format.sections import Kind
+from streamfm.reader import regions
 from streamfm.reader.reader import Reader
 from streamfm.scratch.spillable import Spillable
 from streamfm.search import sieve
-from streamfm.search.direct import pair_masks, sum_pairs
 from streamfm.search.head import Spans
 from streamfm.search.sieve import DEPTH, MOST_ROWS, NUMBER_BITS, Searches
 
-_STEP_SECONDS = 4e-9  # in lockstep
+_STEP_SECONDS = 4e-9  # in lock-step
 _SPAN_SECONDS = 60e-9  # what an ordinary search spends on a span beside its steps
-_PASS_SECONDS = 1.5e-3  # what a pass takes beside its bytes
 _MARGIN = 3  # steps after an interval is expected to be down to one row
 _SPAN_BYTES = 64  # beside its text: its edges, its key, its flags, and its search twice
 
@@ -141,9 +138,7 @@ def _unique_depth(reader: Reader) -> int:
 
 def _pass_seconds(reader: Reader) -> float:
     """One thread decodes for all, so its time counts for each."""
-    section = reader.header[Kind.B]
-    seconds = reader.store.reading_seconds(Kind.B, section.pieces) + _PASS_SECONDS
-    return (seconds + 2 * reader.header.rows * DECODE_SECONDS) * reader.costs.threads
+    return regions.pass_seconds(reader.store) * reader.costs.threads
 
 
 def _pays(reader: Reader, patterns: Parts[Strings], strands: int, absent: float) -> bool:
@@ -166,8 +161,10 @@ async def _sorted_keys(reader: Reader, spans: Parts[Spans], strands: int) -> _Ke
 
     def make(at: int) -> None:
         part = spans.parts[at]
-        first, own = strands * part.first, np.empty(strands * part.size, np.int64)
-        keys[at] = own[: sieve.make_keys(part.content.load(), first, length, own, unkeyed[first:])]
+        first, made = strands * part.first, np.empty(strands * part.size, np.int64)
+        keys[at] = made[
+            : sieve.make_keys(part.content.load(), first, length, made, unkeyed[first:])
+        ]
 
     await workers.each(make, range(len(keys)))
     shares = np.array_split(await workers.run(np.concatenate, keys), workers.threads)
@@ -178,24 +175,11 @@ async def _sorted_keys(reader: Reader, spans: Parts[Spans], strands: int) -> _Ke
 
 async def _step(reader: Reader, lanes: list[_Lane], depth: int) -> None:
     """Takes every search one step on, in a pass over all of B."""
-    store, header, section = reader.store, reader.header, reader.header[Kind.B]
-    mapped, most = (
-        header.first_rows[header.columns],
-        pieces_within(section, store.memory.chunk // 2),
-    )
-
-    def paired(chunk: Chunk) -> tuple[Ints, Ints]:
-        pairs = cache_aligned(len(chunk) << section.shift - 1).view(np.int64)
-        pair_masks(decode(section, chunk).masks, header.columns, pairs)
-        return pairs, sum_pairs(pairs, mapped)
-
-    cuts = [*range(0, section.pieces, most), section.pieces]
-    chunks = store.chunks(section, np.arange(section.pieces), cuts)
-    async with store.turn(), aclosing(chunks):
-        async for chunk in chunks:
-            [pairs] = await store.workers.run(store.checked, section, paired, chunk)
-            first = int(chunk.numbers[0]) << section.shift
-            step = partial(_Lane.step, depth=depth, pairs=pairs, first=first, rows=header.rows)
+    store, size = reader.store, reader.header.rows
+    pieces = pieces_within(reader.header[Kind.B], store.memory.chunk)
+    async with aclosing(regions.regions(store, pieces)) as decoded:
+        async for rows, pairs in decoded:
+            step = partial(_Lane.step, depth=depth, pairs=pairs, first=rows.start, rows=size)
             await store.workers.each(step, lanes)
     await store.workers.each(lambda lane: lane.deal(depth), lanes)
 

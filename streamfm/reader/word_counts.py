@@ -1,7 +1,8 @@
 """Counts whole words in a normalised index, with no need to locate them.
 
 There a word ends at a space or with its record. So a search starts from the rows of the suffixes
-that begin with either. Of the rows at which it ends, those count whose symbol in B is either too.
+that begin with either. A row at which it ends counts if its symbol in B is also a space or a
+separator.
 """
 
 from __future__ import annotations

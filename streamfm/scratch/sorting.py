@@ -28,6 +28,7 @@ from streamfm.threads import Workers
 Columns = tuple[Any, ...]
 _FAN_IN = 64  # runs that are merged at once
 _TEXT_BYTES = 128  # of a row with text, which is sorted as an object
+_BLOCK_ROW_BYTES = 128  # of a row in a block, while it is used
 _LEAST_MEMORY, _MOST_MEMORY = 1 << 15, 1 << 31
 _log = logging.getLogger("streamfm.scratch")
 
@@ -122,7 +123,7 @@ async def in_order(
         await fill(sorter := Sorter(memory, scratch, floor))
         if floor is None and sorter.ceiling is not None:
             _log.info("the hits do not fit --scratch-size, so the search is repeated for the rest")
-        if sorter.count > max(size, memory // _TEXT_BYTES):  # the blocks need what `fill` freed
+        if sorter.count > max(size, memory // _BLOCK_ROW_BYTES):  # blocks need what `fill` freed
             release_memory()
         blocks = sorter.blocks(max(size, 1))
         while rows := await workers.run(next, blocks, None):

@@ -94,6 +94,12 @@ class Scratch:
         """Frees what `take` lent."""
         self._space.give_back(lent)
 
+    def shorten(self, lent: range, size: int) -> range:
+        """Frees all but the first `size` bytes of what `take` lent, and returns what is kept."""
+        kept = -(-max(size, 1) // _PAGE) * _PAGE
+        self._space.give_back(lent[kept:])
+        return lent[:kept]
+
     def write(self, offset: int, data: memoryview) -> None:
         """Writes into what was lent."""
         assert self._file

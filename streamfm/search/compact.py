@@ -34,6 +34,7 @@ from streamfm.search.requests import (
     EXTENT_BITS,
     SAMPLE_SHIFT,
     Links,
+    Owners,
     answer_word,
     last_slot_bytes,
     more_slots,
@@ -45,7 +46,8 @@ SLACK = 16
 #: A row for each segment, and one for their end. `BLOCK`, `REQUESTS` and `ANSWERS` tell where its
 #: blocks and its bytes start within the run, and the column after either of those has a checksum.
 Segments = NDArray[np.uint32]
-BUCKET, BLOCK, REQUESTS, REQUESTS_SUM, ANSWERS, ANSWERS_SUM = range(6)
+BUCKET, BLOCK, REQUESTS, ANSWERS = 0, 1, 2, 4
+SEGMENT_BYTES = 6 * 4
 _MIXER = 0x2545F4914F6CDD1D
 
 
@@ -94,8 +96,8 @@ def _low(word: int, bits: int) -> int:
 @inline
 def _first_slot(slots: Ints, order: Links, place: int, form: Form) -> int:
     """Where the block at this place in the order starts. It also prefetches a later block."""
-    prefetch_block(slots, order[min(place + 3, len(order) - 1)] << form.block_shift)
-    return int(order[place] << form.block_shift)
+    prefetch_block(slots, _signed(order[min(place + 3, len(order) - 1)]) << form.block_shift)
+    return _signed(order[place]) << form.block_shift
 
 
 @inline
@@ -137,10 +139,13 @@ def write_requests(slots: Ints, order: Links, segments: Segments, form: Form, ou
 
 
 @lean_kernel
-def read_requests(data: Bytes, segments: Segments, form: Form, slots: Ints, sizes: Bytes) -> None:
+def read_requests(
+    data: Bytes, segments: Segments, form: Form, slots: Ints, sizes: Bytes, owners: Owners
+) -> None:
     """Lays requests out in consecutive blocks. `data` may lie at the end of those very slots.
 
     `sizes` gets the bytes that each slot's answer keeps of its second word, or 0 if it is unused.
+    `owners` gets the bucket of each block.
     """
     size, at, slot = _request_bytes(form), 0, 0
     for segment in range(len(segments) - 1):
@@ -148,15 +153,18 @@ def read_requests(data: Bytes, segments: Segments, form: Form, slots: Ints, size
         last = _requests_before(segments, segment + 1)
         for _ in range(segments[segment, BLOCK], segments[segment + 1, BLOCK]):
             end = slot + (1 << form.block_shift)
+            owners[unsigned(slot >> form.block_shift)] = bucket
             while at < last:
                 key, payload = _request_at(data, at, bucket, form)
                 more = more_slots(0, payload)
                 if slot + more >= end:
                     break
                 slots[unsigned(2 * slot)], slots[unsigned(2 * slot + 1)] = key, payload
+                for full in range(slot + 1, slot + more):
+                    sizes[unsigned(full)], slots[unsigned(2 * full)] = 8, 0
+                sizes[unsigned(slot)] = 8
                 sizes[unsigned(slot + more)] = last_slot_bytes(payload)
-                for full in range(slot, slot + more):
-                    sizes[unsigned(full)], slots[unsigned(2 * full + 2)] = 8, 0
+                slots[unsigned(2 * (slot + more))] = key  # so that it does not pass for answered
                 at, slot = at + size, slot + 1 + more
             while slot < end:
                 slots[unsigned(2 * slot)], sizes[unsigned(slot)] = ANSWERED, 0
@@ -187,7 +195,7 @@ def read_answers(
     level: Level,
     slots: Ints,
 ) -> None:
-    """Puts answers where their requests were filed. `data` has the requests, and then those."""
+    """Puts answers where their requests were filed. `data` has the requests, followed by those."""
     size, value_bytes = _request_bytes(form), (form.value_bits + 7) >> 3
     at, answer = 0, _requests_before(segments, -1)
     for segment in range(len(segments) - 1):
@@ -216,16 +224,23 @@ def read_answers(
 
 
 @lean_kernel
-def checksums(data: Bytes, offsets: Ints, sums: Ints) -> None:
-    """A checksum of 32 bits for each range of a stream. `data` starts at the first offset.
+def checksums(data: Bytes, segments: Segments, stream: int, writing: bool) -> bool:
+    """Notes each segment's checksum of a stream, or else tells whether all are as noted.
 
-    It is Fletcher's two sums, which start from the range's offset, mixed.
+    `data` starts with the first segment. A checksum mixes Fletcher's two sums, which both start
+    from the segment's offset.
     """
-    for n in range(len(sums)):
-        at, end = offsets[n] - offsets[0], offsets[n + 1] - offsets[0]
-        plain = weighted = offsets[n] + 1
-        while at < end:
-            plain += load_word(data, at) << (8 * max(at + 8 - end, 0))
+    origin, intact = _signed(segments[0, stream]), True
+    for n in range(len(segments) - 1):
+        at, end = _signed(segments[n, stream]) - origin, _signed(segments[n + 1, stream]) - origin
+        plain = weighted = origin + at + 1
+        while at + 8 <= end:
+            plain += load_word(data, at)
             at, weighted = at + 8, weighted + plain
+        plain += _low(load_word(data, at), 8 * (end - at))
         mixed = multiply_high(plain, _MIXER) ^ (weighted * _MIXER + 2 * plain)
-        sums[n] = (mixed ^ shift_right(mixed, 32)) & 0xFFFFFFFF
+        mixed = (mixed ^ shift_right(mixed, 32)) & 0xFFFFFFFF
+        if writing:
+            segments[n, stream + 1] = mixed
+        intact &= segments[n, stream + 1] == mixed
+    return intact

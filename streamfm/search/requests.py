@@ -29,6 +29,7 @@ from streamfm.search.bounds import Level, slot_of
 from streamfm.search.lanes import LANE
 
 Links = NDArray[np.uint32]
+Owners = NDArray[np.uint16]  #: per block, its bucket
 SLOT_BYTES = 16
 MAX_BLOCK_SHIFT = 5  #: a block is at most 32 slots, or eight cache lines
 MOST_SLOTS = 8  #: of one request
@@ -61,7 +62,7 @@ class RequestWriter(NamedTuple):
 
     slots: Ints
     links: Links  #: one per step, and then those of steps with several requests
-    owners: NDArray[np.uint16]  #: per block, its bucket
+    owners: Owners
     cursors: Ints  #: per bucket, its next slot; at first 0
     tally: Ints  #: the blocks and the links used so far, and whether either ran out
     wanted: Bytes  #: per piece, whether any request asks for it

@@ -1,4 +1,4 @@
-"""Backward search of DNA in lockstep: all searches take one exact step in a pass over B.
+"""Backward search of DNA in lock-step: all searches take one exact step in a pass over B.
 
 They stand in the order of their rows, so a pass is a merge and files no requests. `LF` keeps that
 order among those that took the same base, so dealing them out by base restores it.

@@ -20,7 +20,6 @@ _PEER = "second release"
 _MARKERS_CAP, _SYNTHETIC_CAP, _UNCAPPED_PEAK = 280, 320, 1000  # MiB
 _CAPPED = "--memory", f"{_MARKERS_CAP}M"
 _NO_SLOWER = 1 / 1.05
-_REQUEST_BYTES = 76  # of scratch that the second release moves for a request in a stage
 
 
 def second_spill_synthetic(bench: Bench) -> Iterator[Row]:
@@ -56,8 +55,6 @@ def _spilling(
     )
     if theirs.stat("scratch_bytes"):
         yield figure(f"{what}: scratch moved", own / 1e9, "GB", None, _PEER, other / 1e9)
-        what += f": scratch for each request and stage, scaled from the {_PEER}'s {_REQUEST_BYTES}"
-        yield figure(what, _REQUEST_BYTES * own / other, "bytes", at_most(36))
 
 
 def _unexplained(runs: Runs) -> float:

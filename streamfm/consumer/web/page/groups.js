@@ -18,9 +18,13 @@ export const testFor = (field, group) => `${field}=${group.replace(/[*?[=<>]/g, 
 export function groupsPanel(search, message, { caption, measure, pick, isCostly }) {
   if (index.fields.length === 0) return null;
   const body = element("div");
+  const onchange = () => {
+    search.choose("by", choice.value);
+    load();
+  };
   const choice = element(
     "select",
-    { ariaLabel: "Field to group by", onchange: () => load(search.choose("by", choice.value)) },
+    { ariaLabel: "Field to group by", onchange },
     index.fields.map((field) => element("option", { value: field }, field)),
   );
   const own = index.fields.find((field) => field !== "record" && field !== "file");

@@ -177,10 +177,10 @@ export async function comparePassage(search) {
 
   listMore();
   const { card, covered } = overview(parts, cuts, choose);
-  const { min_length: k, ...window } = message;
+  const { min_length: k, ...shared } = message;
   const groups = groupsPanel(
     search,
-    { ...window, op: "screen", k },
+    { ...shared, op: "screen", k },
     {
       caption: `How much of your ${index.noun} each group holds, counted in windows of ${least}.`,
       measure: (row) => [row.found / row.windows, percent(row.found / row.windows)],
