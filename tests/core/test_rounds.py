@@ -91,7 +91,8 @@ async def test_stored_text_is_read_in_the_pass_that_finds_the_positions(genome, 
 
 @pytest.mark.parametrize("most", [1, 2, 3])
 async def test_mismatches_take_a_few_passes_each(genome, source, most):
-    patterns, source.latency = genome.patterns(20, 24), 0.03  # too slow for lock-step to pay
+    source.local, source.latency = False, 0.03  # too slow for lock-step to pay
+    patterns = genome.patterns(20, 24)
     async with streamed(source) as index, open_index(genome.path) as resident:
         counts = await index.count(patterns, mismatches=most, both_strands=True)
         expected = await resident.count(patterns, mismatches=most, both_strands=True)
