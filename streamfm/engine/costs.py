@@ -39,6 +39,8 @@ _SPILLED_BYTES = 70  # the time to spill one request in one stage, as bytes at t
 _VISIT_SECONDS = 150e-6  # to load one run's part of a slab, and to store it
 _LEAST_VISIT = 50_000  # bytes; a smaller part would take longer to seek than to read
 _PASS_SHARE = 1 / 20
+_FIRST_SHARE = 1 / 4  # memory costs time when it is first touched, so short jobs take less of it
+_DENSE_PASSES = 8  # any further passes of a query are a walk's, and read little
 _LEAST_BATCH = 192 * MIB  # a smaller one saves no memory that matters
 _FILL = 0.88  # of the memory or scratch, since a batch's cost is only an estimate
 _LARGEST_PART = 24 * MIB  # its state then stays in the last cache; very large budgets exceed it
@@ -130,8 +132,10 @@ class CostModel:
             most = min(ample, max(balanced, 8 * memory), max(pair / _LEAST_VISIT, 64 * memory))
             most = min(most, self.scratch.free * _FILL * _FILL)
             return memory, max(memory, int(most))
-        if self.frugal:  # touching fresh memory takes about as long as the steps that fill it
-            memory = int(min(memory, ample, max(_LEAST_BATCH, even, math.sqrt(even * earlier) / 2)))
+        if self.frugal:  # later batches grow, since they share the cost of touching more memory
+            first = even * min(1, _DENSE_PASSES / passes) / _FIRST_SHARE
+            wanted = max(_LEAST_BATCH, first, math.sqrt(first * earlier) / 2)
+            memory = int(min(memory, ample, wanted))
         return memory, memory
 
     def weeds(
