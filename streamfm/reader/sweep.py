@@ -18,7 +18,7 @@ from streamfm.scratch.sorting import Columns, Sorter, in_order
 
 # The memory for one position of a block, while it is matched to its record and its text: in the
 # plain case; with stored text to decode; and where each may bring its own name or value.
-_PLAIN_BYTES, _STORED_BYTES, _NAMED_BYTES = 256, 400, 576
+_PLAIN_BYTES, _STORED_BYTES, _NAMED_BYTES = 256, 400, 800
 _SHORT_RECORD = 256  # symbols
 _MOST_PLACES = 1 << 18  # in a block; more would only take fresh memory, unless the text is walked
 _LEAST_BLOCK, _MOST_TEXT = 4 * MIB, 32 * MIB
